@@ -16,11 +16,11 @@ from scipy.optimize import least_squares
 import dbfe_fem
 from benchmarks import cases
 from dbfe_fem.arrays import Array
-from dbfe_fem.inference.metropolis import sample
-from dbfe_fem.inference.mixture import Mixture
-from dbfe_fem.inference.tempering import temper
 from dbfe_fem.progress import Stopwatch
 from dbfe_fem.results.records import Calibration
+from dbfe_fem.sampling.metropolis import sample
+from dbfe_fem.sampling.mixture import Mixture
+from dbfe_fem.sampling.tempering import temper
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.unknowns import Chart
 from dbfe_fem.verbs.forward import Forward

@@ -10,7 +10,7 @@ from benchmarks import cases
 from benchmarks.timing import Process, dbfe, run_seconds
 from dbfe_fem.arrays import Array
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.fem.simulator import Simulator
+from dbfe_fem.simulator.runs import Simulator
 
 type Figures = dict[str, object]
 

@@ -15,8 +15,8 @@ from scipy.sparse.linalg import splu
 
 import dbfe_fem
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.fem.simulator import Simulator
-from dbfe_fem.fem.time_grid import GAMMA, second_origin, stage_times
+from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.time_grid import GAMMA, second_origin, stage_times
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from dbfe_fem.case.schema import Boundary, Case, entry_key
-from dbfe_fem.case.scope import Scope
+from dbfe_fem.case.schema import Boundary, Case
 from dbfe_fem.errors import InputError
+from dbfe_fem.problem.faults import entry_key
+from dbfe_fem.problem.scope import Scope
 from dbfe_fem.symbolic.expression import COMPARISONS, COORDINATES, Expression
 from dbfe_fem.symbolic.parser import shown
 

@@ -11,9 +11,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from dbfe_fem.case.coefficients import Coefficient, Coefficients
-from dbfe_fem.case.placement import Regions, fit_points, owned_facets, select_facets
+from dbfe_fem.case.placement import Regions, owned_facets, select_facets
 from dbfe_fem.errors import InputError
-from dbfe_fem.fem.domain import Domain
+from dbfe_fem.geometry.domain import Domain
+from dbfe_fem.geometry.points import fit_points
 from dbfe_fem.problem import Given, Integral, Support
 from dbfe_fem.symbolic.expression import GRADIENT, RATE, Expression, call, symbol
 

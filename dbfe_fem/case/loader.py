@@ -15,16 +15,19 @@ from dbfe_fem.case import schema
 from dbfe_fem.case.coefficients import Coefficients, parse_coefficients
 from dbfe_fem.case.document import read_case
 from dbfe_fem.case.equation import place, weak_form
-from dbfe_fem.case.measurements import no_readings, outside, read_readings, read_series
-from dbfe_fem.case.placement import fit_points
-from dbfe_fem.case.scope import Scope
+from dbfe_fem.case.measurements import no_readings, read_readings, read_series
 from dbfe_fem.case.stabilisation import stabilised
-from dbfe_fem.case.text import decode, locate, read_bytes
 from dbfe_fem.errors import InputError, Notice
-from dbfe_fem.fem.domain import Domain, box
+from dbfe_fem.geometry.domain import Domain, box
+from dbfe_fem.geometry.points import fit_points
 from dbfe_fem.parallel import on_root
-from dbfe_fem.problem import Discrepancy, Problem, RandomField, Readings, SamplerSettings, SolverSettings
+from dbfe_fem.problem import Discrepancy, Problem, Readings, SamplerSettings, SolverSettings, settings
+from dbfe_fem.problem.faults import entry_key
+from dbfe_fem.problem.readings import outside
+from dbfe_fem.problem.scope import Scope
 from dbfe_fem.stochastic import priors
+from dbfe_fem.stochastic.kernels import RandomField
+from dbfe_fem.tables.text import decode, locate, read_bytes
 
 _LARGEST_FILE = 16 << 20
 _ONE_IN_A_THOUSAND = np.array(-3.09)  # as a standard normal score
@@ -63,7 +66,7 @@ def load(
         if description.mesh_file is None:
             domain = box(comm, mesh.box or (), mesh.cells or (), mesh.scale)
         else:
-            from dbfe_fem.fem.mesh_files import read_mesh
+            from dbfe_fem.geometry.mesh_files import read_mesh
 
             domain = read_mesh(comm, description.mesh_file, mesh.scale)
         name = file.resolve().parent.name if file.stem == "case" else file.stem
@@ -94,7 +97,7 @@ def _describe(file: Path, replace: Mapping[str, float], end: float | None, read:
     coefficients = parse_coefficients(case, scope)
     sets, noise_names = [], set()
     for index, entry in enumerate(case.observations):
-        key = schema.entry_key("observations", index, len(case.observations))
+        key = entry_key("observations", index, len(case.observations))
         measures = scope.expression(entry.measures, f"{key}.measures", may_hold_u=True)
         noise_names |= _noise_parameters(case, entry, key)
         found, remarks = (
@@ -167,7 +170,7 @@ def _build(description: _Description, domain: Domain, name: str) -> Problem:
     return stabilised(problem, placed)
 
 
-def _field(name: str, entry: schema.RandomField, gdim: int) -> RandomField:
+def _field(name: str, entry: settings.RandomField, gdim: int) -> RandomField:
     if len(entry.length) not in (1, gdim):
         raise InputError(
             f"fields.{name}.length = {entry.length}: the mesh is {gdim}-dimensional. "

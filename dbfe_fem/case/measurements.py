@@ -8,14 +8,12 @@ import numpy as np
 from dbfe_fem import limits
 from dbfe_fem.arrays import Array
 from dbfe_fem.case.schema import Observations, RelativeNoise, TableFile
-from dbfe_fem.case.tables import read_table
-from dbfe_fem.case.text import locate
 from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.problem import Readings
+from dbfe_fem.problem.readings import ROUND_OFF, gap_notices, outside, repeat_notices
 from dbfe_fem.symbolic.expression import COORDINATES, Expression, series
-
-# Relative to the end time: enough for the product of a time and its time_scale.
-ROUND_OFF = 1e-9
+from dbfe_fem.tables.reader import read_table
+from dbfe_fem.tables.text import locate
 
 
 def read_series(folder: Path, entry: TableFile, key: str, end: float) -> tuple[Expression, list[Notice]]:
@@ -102,37 +100,7 @@ def read_readings(folder: Path, entry: Observations, key: str, end: float) -> tu
     return readings, notices + repeat_notices(readings)
 
 
-def outside(times: Array, end: float) -> Array:
-    return (times < -ROUND_OFF * end) | (times > end * (1 + ROUND_OFF))
-
-
 def _noise(noise: RelativeNoise | float | str, values: Array) -> Array | str:
     if isinstance(noise, RelativeNoise):
         return np.hypot(noise.relative * values, noise.floor)
     return noise if isinstance(noise, str) else np.full(len(values), noise)
-
-
-def gap_notices(file: str, count: int, kept: int) -> list[Notice]:
-    if kept == 0:
-        raise InputError(
-            f"{file}: every row has an empty or NaN cell, so nothing is left. Check the columns."
-        )
-    message = f"{file}: skipped {count - kept} of {count} values for an empty or NaN cell."
-    return [Notice("skipped_readings", message)] if kept < count else []
-
-
-def repeat_notices(readings: Readings) -> list[Notice]:
-    """Readings at one place and time are replicates, unless their noise is fully correlated."""
-    assert readings.rows is not None
-    where = np.column_stack([readings.points, readings.times])
-    order = np.lexsort(where.T)
-    repeats = np.flatnonzero((np.diff(where[order], axis=0) == 0).all(axis=1))
-    if not len(repeats):
-        return []
-    first, second = readings.rows[order[repeats[0] : repeats[0] + 2]]
-    fact = f"{readings.source}: rows {first} and {second} hold readings at the same place and time"
-    if readings.correlation_time is not None:
-        raise InputError(f"{fact}, which correlation_time does not allow. Average them, or remove one.")
-    return [
-        Notice("repeated_readings", f"{fact}. All {len(repeats)} repeat(s) count as independent readings.")
-    ]

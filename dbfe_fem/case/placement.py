@@ -1,4 +1,4 @@
-"""The cells, facets and points that a case file's words mean. All but fit_points is collective."""
+"""The cells, facets and points that a case file's words mean. Collective."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -9,7 +9,7 @@ from mpi4py import MPI
 from dbfe_fem.arrays import Array
 from dbfe_fem.case.coefficients import Coefficient, Condition
 from dbfe_fem.errors import InputError
-from dbfe_fem.fem.domain import Domain
+from dbfe_fem.geometry.domain import Domain
 from dbfe_fem.parallel import total
 from dbfe_fem.problem import Support
 from dbfe_fem.symbolic.expression import COORDINATES, Expression, call, symbol
@@ -116,16 +116,3 @@ def _bounds(domain: Domain) -> Array:
     x = domain.mesh.geometry.x[:, : domain.gdim]
     low, high = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
     return np.array([total(domain.comm, low, MPI.MIN), total(domain.comm, high, MPI.MAX)])
-
-
-def fit_points(points: Sequence[Sequence[float]] | Array, gdim: int, key: str) -> Array:
-    """The points as (count, gdim). Coordinates beyond the mesh's are dropped only where they are zero."""
-    if isinstance(points, np.ndarray) and points.shape[1] >= gdim and not points[:, gdim:].any():
-        return np.ascontiguousarray(points[:, :gdim])
-    for point in points:
-        if len(point) < gdim or any(point[gdim:]):
-            raise InputError(
-                f"{key}: the point {[float(part) for part in point]} has {len(point)} coordinate(s), but "
-                f"the mesh is {gdim}-dimensional. Give {', '.join(COORDINATES[:gdim])}."
-            )
-    return np.array([point[:gdim] for point in points], dtype=float).reshape(-1, gdim)

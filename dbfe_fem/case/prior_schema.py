@@ -4,8 +4,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, ValidationInfo, model_validator
 
-from dbfe_fem.case.values import Number, Positive, Section, UnknownKey
 from dbfe_fem.errors import suggestion
+from dbfe_fem.problem.values import Number, Positive, Section, UnknownKey
 from dbfe_fem.stochastic import priors
 
 

@@ -7,7 +7,8 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from dbfe_fem import limits
 from dbfe_fem.case.prior_schema import Gamma, InverseGamma, Parameter
-from dbfe_fem.case.values import (
+from dbfe_fem.problem.settings import RandomField, Sampler, Solver, Time
+from dbfe_fem.problem.values import (
     Count,
     Label,
     NonNegative,
@@ -20,12 +21,10 @@ from dbfe_fem.case.values import (
     SourcePoint,
     Start,
     Whole,
-    at_most,
     listed,
     per_axis,
     positive_or_parameter,
 )
-from dbfe_fem.problem import SolverSettings
 
 FORMAT = 1
 Filled = Field(min_length=1)
@@ -50,33 +49,6 @@ class Mesh(Section):
             raise ValueError("box is [[x0, y0], [x1, y1]], the lower corner first, with x0 < x1 and y0 < y1.")
         if math.prod(self.cells) > limits.CELLS:
             raise ValueError(f"that is past the limit of {limits.CELLS:,} cells. Use fewer cells.")
-        return self
-
-
-class Time(Section):
-    end: Positive
-    step: Positive | None = None
-
-    @model_validator(mode="after")
-    def _bounded(self) -> Self:
-        if self.step is not None and self.end / self.step > limits.STEPS:
-            raise ValueError(
-                f"that is past the limit of {limits.STEPS:,} steps. Raise step, or leave it out."
-            )
-        return self
-
-
-class RandomField(Section):
-    kernel: Literal["squared_exponential", "exponential", "matern32", "matern52"]
-    std: Positive
-    length: Annotated[list[Positive], listed, per_axis]
-    modes: Annotated[Count, at_most(limits.MODES)] | None = None
-    variance: Annotated[Positive, Field(le=1)] = 0.95
-
-    @model_validator(mode="after")
-    def _one_cut(self) -> Self:
-        if {"modes", "variance"} <= self.model_fields_set:
-            raise ValueError("give either modes or variance, not both.")
         return self
 
 
@@ -159,21 +131,6 @@ class Probes(Section):
     times: Annotated[list[Number], Filled, listed] | None = None
 
 
-class Solver(Section):
-    tolerance: Annotated[Positive, Field(lt=1)] = SolverSettings.tolerance
-    rank: Annotated[Count, at_most(limits.MODES)] | None = None
-    order: Annotated[Count, at_most(limits.TERMS)] | None = None
-    focus: bool = SolverSettings.focus
-    budget: Annotated[Whole, Field(ge=0), at_most(limits.SAMPLES)] = SolverSettings.budget
-    max_terms: Annotated[Count, at_most(limits.TERMS)] = SolverSettings.max_terms
-    petsc: dict[str, Setting] = Field({})
-
-
-class Sampler(Section):
-    samples: Annotated[Count, at_most(limits.SAMPLES)] | None = None
-    burn_in: Annotated[Whole, Field(ge=0), at_most(limits.SAMPLES)] | None = None
-
-
 class Case(Section):
     format: Count = FORMAT
     mesh: Mesh
@@ -190,8 +147,3 @@ class Case(Section):
     probes: Probes = Probes.model_construct()
     solver: Solver = Solver.model_construct()
     sampler: Sampler = Sampler.model_construct()
-
-
-def entry_key(section: str, index: int, count: int) -> str:
-    """How messages name one of several [[section]] tables: counted from 1, and only if there are several."""
-    return section if count == 1 else f"{section}[{index + 1}]"

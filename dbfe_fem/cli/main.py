@@ -11,7 +11,7 @@ from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from importlib.metadata import version
 
 from dbfe_fem.backend import MissingSolverError, require_dolfinx
-from dbfe_fem.cli import design, predicting, serving, solving, starting
+from dbfe_fem.cli import designing, predicting, serving, solving, starting
 from dbfe_fem.errors import ConvergenceError, InputError, log
 
 FAULT, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -21,7 +21,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="dbfe", description="Bayesian calibration of time-dependent PDEs.")
     parser.add_argument("--version", action="version", version=version("dbfe-fem"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (starting, solving, predicting, design, serving):
+    for module in (starting, solving, predicting, designing, serving):
         module.add_commands(commands)
     return parser
 

@@ -1,4 +1,4 @@
-"""Meshes, weak forms, probes, time grids and the full simulator."""
+"""Spaces, assembly, sensors as operators, and linear solvers."""
 
 from dbfe_fem.backend import require_dolfinx
 

@@ -12,7 +12,7 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.fem.domain import Domain
+from dbfe_fem.geometry.domain import Domain
 from dbfe_fem.parallel import total
 
 

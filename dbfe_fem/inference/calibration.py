@@ -8,16 +8,16 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import log
-from dbfe_fem.inference.atlas import Atlas
-from dbfe_fem.inference.convergence import Chains
-from dbfe_fem.inference.delayed import delayed_acceptance
 from dbfe_fem.inference.diagnostics import misfit_probability
 from dbfe_fem.inference.focusing import Focusing
-from dbfe_fem.inference.metropolis import sample
 from dbfe_fem.inference.planning import plan_next
 from dbfe_fem.inference.state import Round, State
 from dbfe_fem.inference.verification import Comparison
 from dbfe_fem.problem import SamplerSettings
+from dbfe_fem.sampling.convergence import Chains
+from dbfe_fem.sampling.delayed import delayed_acceptance
+from dbfe_fem.sampling.metropolis import sample
+from dbfe_fem.surrogate.atlas import Atlas
 
 type Verdict = Literal["verified", "corrected", "unverified"]
 

@@ -5,14 +5,14 @@ from scipy.optimize import least_squares, minimize
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError, log
-from dbfe_fem.inference.atlas import ForwardModel
 from dbfe_fem.inference.calibration import Outcome, not_converged
-from dbfe_fem.inference.metropolis import sample
-from dbfe_fem.inference.mixture import Mixture
 from dbfe_fem.inference.posterior import Posterior
-from dbfe_fem.inference.tempering import temper
 from dbfe_fem.problem import SamplerSettings
+from dbfe_fem.sampling.metropolis import sample
+from dbfe_fem.sampling.mixture import Mixture
+from dbfe_fem.sampling.tempering import temper
 from dbfe_fem.stochastic.unknowns import Chart
+from dbfe_fem.surrogate.atlas import ForwardModel
 
 _SCOUTS = 200
 _STARTS = 6

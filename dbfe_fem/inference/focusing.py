@@ -6,16 +6,16 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError, log
-from dbfe_fem.inference.atlas import REACH, Atlas, ForwardModel, Patch, fit_charts
 from dbfe_fem.inference.posterior import Posterior
 from dbfe_fem.inference.state import Plan, Round, State
-from dbfe_fem.inference.tempering import temper
 from dbfe_fem.inference.verification import Comparison, Runs, pick_draws
 from dbfe_fem.problem import SolverSettings
 from dbfe_fem.progress import Stopwatch
+from dbfe_fem.sampling.tempering import temper
 from dbfe_fem.stochastic.adaptivity import Spectrum, enriched, first_basis
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.unknowns import Chart, stratified_normals
+from dbfe_fem.surrogate.atlas import REACH, Atlas, ForwardModel, Patch, fit_charts
 
 _RUNS_A_ROUND = 8
 _CHEAP_TERMS = 40

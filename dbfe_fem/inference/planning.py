@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dbfe_fem.inference.atlas import Atlas, Patch, fit_charts
 from dbfe_fem.inference.focusing import Focusing
 from dbfe_fem.inference.state import Plan, State
 from dbfe_fem.inference.verification import Comparison
 from dbfe_fem.stochastic.adaptivity import enriched
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.unknowns import Chart
+from dbfe_fem.surrogate.atlas import Atlas, Patch, fit_charts
 
 MOST_ROUNDS = 14
 _CORRECTING_RUNS = 3000

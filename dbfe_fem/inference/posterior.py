@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from dbfe_fem.arrays import Array, chunks
-from dbfe_fem.inference.density import LogDensity
 from dbfe_fem.inference.likelihood import Likelihood
 from dbfe_fem.problem import Problem
+from dbfe_fem.sampling.density import LogDensity
 from dbfe_fem.stochastic.karhunen_loeve import Modes
 from dbfe_fem.stochastic.unknowns import Unknowns, Values
 from dbfe_fem.symbolic.expression import COORDINATES

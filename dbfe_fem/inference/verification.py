@@ -6,8 +6,8 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
-from dbfe_fem.inference.atlas import Atlas, ForwardModel, Patch
 from dbfe_fem.inference.posterior import Posterior
+from dbfe_fem.surrogate.atlas import Atlas, ForwardModel, Patch
 
 _PROBE_WEIGHT = 3.0
 """An error at the probes of 5% of their std counts like one of 0.15 of the noise."""

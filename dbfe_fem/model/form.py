@@ -13,7 +13,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError, Notice
-from dbfe_fem.fem.domain import Domain
+from dbfe_fem.geometry.domain import Domain
 from dbfe_fem.model.translation import TEST_AXES, Translator
 from dbfe_fem.parallel import total
 from dbfe_fem.problem import Given, Integral, Support

@@ -15,13 +15,13 @@ from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.case.document import explain_fault
-from dbfe_fem.case.placement import fit_points
-from dbfe_fem.case.scope import Scope
-from dbfe_fem.case.values import Section
 from dbfe_fem.errors import InputError
-from dbfe_fem.fem.domain import Domain
+from dbfe_fem.geometry.domain import Domain
+from dbfe_fem.geometry.points import fit_points
 from dbfe_fem.parallel import on_each, total
+from dbfe_fem.problem.faults import explain_fault
+from dbfe_fem.problem.scope import Scope
+from dbfe_fem.problem.values import Section
 from dbfe_fem.symbolic.parser import shown
 
 

@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike
 
 from dbfe_fem import limits
 from dbfe_fem.arrays import Array
-from dbfe_fem.case.measurements import ROUND_OFF, gap_notices, outside, repeat_notices
 from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.model.inputs import real_array
 from dbfe_fem.problem import Readings
+from dbfe_fem.problem.readings import ROUND_OFF, gap_notices, outside, repeat_notices
 from dbfe_fem.symbolic.expression import Expression, series
 
 

@@ -10,17 +10,18 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.case import schema
-from dbfe_fem.case.scope import Scope
 from dbfe_fem.errors import InputError
-from dbfe_fem.fem.domain import Domain
+from dbfe_fem.geometry.domain import Domain
 from dbfe_fem.model import inputs
 from dbfe_fem.model.distributions import prior_of
 from dbfe_fem.model.form import residual_form
 from dbfe_fem.model.measurements import checked_times, history_of, readings_of
 from dbfe_fem.model.statement import Pending, Scalar, Statement
 from dbfe_fem.parallel import on_root
-from dbfe_fem.problem import Discrepancy, Problem, RandomField, SamplerSettings, SolverSettings, Support
+from dbfe_fem.problem import Discrepancy, Problem, SamplerSettings, SolverSettings, Support
+from dbfe_fem.problem import settings as sections
+from dbfe_fem.problem.scope import Scope
+from dbfe_fem.stochastic.kernels import RandomField
 from dbfe_fem.stochastic.priors import AnyPrior
 from dbfe_fem.symbolic.expression import RATE, symbol
 from dbfe_fem.symbolic.parser import shown
@@ -46,7 +47,7 @@ class Model:
         degree: int | None = None,
         name: str = "model",
     ) -> None:
-        time = inputs.validated(schema.Time, "Model", end=end, step=step)
+        time = inputs.validated(sections.Time, "Model", end=end, step=step)
         self.space = inputs.lagrange_space(space, degree)
         self.u, self.dudt = ufl.Coefficient(self.space), ufl.Coefficient(self.space)
         self.v, self.t = ufl.TestFunction(self.space), Scalar(self.space, "t")
@@ -89,7 +90,7 @@ class Model:
         self._check_name(name, "fields")
         key, gdim = f"fields.{name}", self._domain.gdim
         entry = inputs.validated(
-            schema.RandomField, key, kernel=kernel, std=std, length=length, modes=modes, variance=variance
+            sections.RandomField, key, kernel=kernel, std=std, length=length, modes=modes, variance=variance
         )
         if len(entry.length) not in (1, gdim):
             raise InputError(
@@ -183,12 +184,12 @@ class Model:
     def solver(self, **settings: Any) -> None:
         """Set the keys of a case file's [solver] table. The others return to their defaults."""
         self._stated.update(
-            solver=SolverSettings(**dict(inputs.validated(schema.Solver, "solver", **settings)))
+            solver=SolverSettings(**dict(inputs.validated(sections.Solver, "solver", **settings)))
         )
 
     def sampler(self, **settings: Any) -> None:
         """Set the keys of a case file's [sampler] table. The others return to their defaults."""
-        entry = inputs.validated(schema.Sampler, "sampler", **settings)
+        entry = inputs.validated(sections.Sampler, "sampler", **settings)
         self._stated.update(sampler=SamplerSettings(**dict(entry)))
 
     def problem(self) -> Problem:

@@ -11,12 +11,12 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
-from dbfe_fem.fem.time_grid import GAMMA, second_origin, stage_times
 from dbfe_fem.parallel import on_root
 from dbfe_fem.propagation.equations import coefficient_odes, eigenfield_equations, mean_equation
 from dbfe_fem.propagation.low_rank import leading_directions
 from dbfe_fem.propagation.subspace import Subspace
 from dbfe_fem.propagation.system import GalerkinSystem, MeanSolver, Stage
+from dbfe_fem.simulator.time_grid import GAMMA, second_origin, stage_times
 
 _FEWEST_PROBES = 4
 _MOST_PASSES = 8

@@ -6,9 +6,9 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
-from dbfe_fem.fem.simulator import Simulator
-from dbfe_fem.fem.time_grid import TimeGrid
 from dbfe_fem.propagation.expansion import Expansion
+from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Chart, select, stratified_normals
 
 

@@ -9,9 +9,9 @@ from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.fem.coefficients import Places
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.forms import Axis
-from dbfe_fem.fem.stepper import jacobian_entries, nonlinear_symbols
 from dbfe_fem.fem.terms import NonlinearTerm, trial_axis
 from dbfe_fem.parallel import total
+from dbfe_fem.simulator.stepper import jacobian_entries, nonlinear_symbols
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.rules import centre, joint_rule
 from dbfe_fem.stochastic.unknowns import Chart

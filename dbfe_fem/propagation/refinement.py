@@ -7,13 +7,13 @@ import numpy as np
 
 from dbfe_fem import limits
 from dbfe_fem.errors import ConvergenceError, log
-from dbfe_fem.fem.simulator import Simulator
-from dbfe_fem.fem.time_grid import TimeGrid
 from dbfe_fem.parallel import on_root
 from dbfe_fem.progress import Stopwatch
 from dbfe_fem.propagation.expansion import Expansion
 from dbfe_fem.propagation.gauge import ErrorGauge
 from dbfe_fem.propagation.solve import Propagator
+from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.adaptivity import Spectrum, enriched, first_basis
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.unknowns import Chart

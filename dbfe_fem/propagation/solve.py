@@ -8,14 +8,14 @@ from scipy import sparse
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.fem.sensors import Recorder
-from dbfe_fem.fem.time_grid import TimeGrid
 from dbfe_fem.parallel import on_root, total
 from dbfe_fem.progress import Progress
 from dbfe_fem.propagation.dbfe import Dbfe
 from dbfe_fem.propagation.expansion import Expansion, Frame
 from dbfe_fem.propagation.galerkin import FullGalerkin
 from dbfe_fem.propagation.system import GalerkinSystem, MeanSolver
+from dbfe_fem.simulator.recorder import Recorder
+from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.unknowns import Chart
 

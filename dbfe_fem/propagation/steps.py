@@ -6,10 +6,10 @@ from contextlib import suppress
 import numpy as np
 
 from dbfe_fem.errors import ConvergenceError
-from dbfe_fem.fem.forcing_scan import ForcingScan
-from dbfe_fem.fem.simulator import Simulator
-from dbfe_fem.fem.step_control import TIME_SHARE, Accuracy, choose_grid
-from dbfe_fem.fem.time_grid import TimeGrid
+from dbfe_fem.simulator.forcing_scan import ForcingScan
+from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy, choose_grid
+from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Chart, Values, select
 
 _SHARE_OF_TOLERANCE = 0.25

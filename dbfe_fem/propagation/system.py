@@ -10,9 +10,9 @@ from scipy import sparse
 from dbfe_fem.arrays import Array
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.terms import Term, is_symmetric
-from dbfe_fem.fem.time_grid import TimeGrid, stage_times
 from dbfe_fem.propagation.inputs import ExpandedInput, InputExpander
 from dbfe_fem.propagation.nonlinear import Nonlinearity
+from dbfe_fem.simulator.time_grid import TimeGrid, stage_times
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.multipliers import Identity, Multiplier
 from dbfe_fem.stochastic.unknowns import Chart

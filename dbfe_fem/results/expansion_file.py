@@ -13,7 +13,6 @@ from scipy import sparse
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError, log
-from dbfe_fem.inference.atlas import Patch
 from dbfe_fem.parallel import on_each, on_root
 from dbfe_fem.propagation.expansion import Expansion, Frame
 from dbfe_fem.results.hdf5 import Writer, read_rows, reading, writing
@@ -24,6 +23,7 @@ from dbfe_fem.results.staging import stored_file
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.priors import AnyPrior, Germ, Prior, TabulatedPrior
 from dbfe_fem.stochastic.unknowns import Chart, Unknowns
+from dbfe_fem.surrogate.atlas import Patch
 
 NAME = "expansion.h5"
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.fem.domain import Domain
-from dbfe_fem.fem.entity_measure import entity_nodes
+from dbfe_fem.geometry.domain import Domain
+from dbfe_fem.geometry.entity_measure import entity_nodes
 from dbfe_fem.problem import Problem, Support
 
 # Labels for messages, which hold the path that the case was reached by.

@@ -10,8 +10,8 @@ from dolfinx import mesh as meshes
 from mpi4py import MPI
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.fem.domain import Domain
 from dbfe_fem.fem.space import Space
+from dbfe_fem.geometry.domain import Domain
 from dbfe_fem.parallel import on_each, total
 from dbfe_fem.results.hdf5 import Writer, global_numbers, read_rows, reading
 

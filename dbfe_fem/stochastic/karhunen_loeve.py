@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
@@ -20,10 +19,7 @@ from dbfe_fem.errors import InputError, Notice, suggestion
 from dbfe_fem.parallel import on_root, total
 from dbfe_fem.stochastic.eigenpairs import Eigenpairs, eigenpairs, lowest_waves
 from dbfe_fem.stochastic.field_grid import Grid
-from dbfe_fem.stochastic.kernels import KERNELS
-
-if TYPE_CHECKING:
-    from dbfe_fem.problem import RandomField
+from dbfe_fem.stochastic.kernels import KERNELS, RandomField
 
 # The phase by which the fastest mode should advance over one grid cell, in 1, 2 and 3 dimensions.
 PHASE = (0.03, 0.2, 0.3)

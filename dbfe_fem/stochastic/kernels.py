@@ -11,6 +11,17 @@ from dbfe_fem.arrays import Array
 
 
 @dataclass(frozen=True)
+class RandomField:
+    """A zero-mean Gaussian field. `length` has one entry an axis. `modes`, if set, overrides `variance`."""
+
+    kernel: str
+    std: float
+    length: tuple[float, ...]
+    modes: int | None = None
+    variance: float = 0.95
+
+
+@dataclass(frozen=True)
 class Kernel:
     """A member of the Matern family. `smoothness` is its nu, infinite for the squared exponential."""
 

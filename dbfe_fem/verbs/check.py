@@ -1,9 +1,9 @@
 """Reads and validates everything, and solves nothing."""
 
-from dbfe_fem.fem.time_grid import check_step
 from dbfe_fem.inference.likelihood import Likelihood
 from dbfe_fem.problem import Problem
 from dbfe_fem.results.records import Result
+from dbfe_fem.simulator.time_grid import check_step
 from dbfe_fem.verbs.common import started
 
 

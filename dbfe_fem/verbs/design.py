@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dbfe_fem.arrays import Array, chunks
-from dbfe_fem.case.placement import fit_points
 from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.fem.probes import PointSites
 from dbfe_fem.fem.space import Space
-from dbfe_fem.inference.design import choose, differentiate, gains, whiten, widths
+from dbfe_fem.geometry.points import fit_points
+from dbfe_fem.inference.information import choose, differentiate, gains, whiten, widths
 from dbfe_fem.parallel import on_root
 from dbfe_fem.problem import Problem
 from dbfe_fem.progress import Stopwatch

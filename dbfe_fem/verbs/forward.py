@@ -9,16 +9,16 @@ import numpy as np
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.fem.simulator import Simulator
-from dbfe_fem.fem.step_control import TIME_SHARE, Accuracy
-from dbfe_fem.fem.time_grid import TimeGrid
-from dbfe_fem.inference.atlas import Patch
 from dbfe_fem.progress import Progress, Stopwatch
 from dbfe_fem.propagation.moments import at_probes, probe_coefficients
 from dbfe_fem.propagation.solve import Propagator
 from dbfe_fem.propagation.steps import chart_grid, through_uncertain_switches
+from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy
+from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.unknowns import Chart, select
+from dbfe_fem.surrogate.atlas import Patch
 
 
 class Forward:

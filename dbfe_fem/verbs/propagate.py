@@ -3,14 +3,14 @@
 from typing import Literal
 
 from dbfe_fem.errors import InputError, Notice
-from dbfe_fem.fem.simulator import Simulator
-from dbfe_fem.fem.time_grid import TimeGrid
 from dbfe_fem.problem import Problem
 from dbfe_fem.propagation.moments import expansion_moments, probe_coefficients, sampled_moments
 from dbfe_fem.propagation.refinement import refine
 from dbfe_fem.propagation.solve import Propagator
 from dbfe_fem.propagation.steps import prior_grid, through_uncertain_switches
 from dbfe_fem.results.records import Propagation
+from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.sobol import sobol_indices
 from dbfe_fem.stochastic.unknowns import Chart
 from dbfe_fem.verbs.common import Job, check_method, check_samples, started

@@ -7,13 +7,13 @@ import numpy as np
 
 from dbfe_fem.arrays import Array, chunks, evenly
 from dbfe_fem.errors import ConvergenceError, log
-from dbfe_fem.inference.atlas import Atlas, Patch
-from dbfe_fem.inference.modes import separate_modes
 from dbfe_fem.parallel import on_root
 from dbfe_fem.propagation.moments import Moments, at_probes, field_moments, sampled_moments
+from dbfe_fem.sampling.gaps import separate_modes
 from dbfe_fem.stochastic.adaptivity import Spectrum, enriched, first_basis
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.unknowns import Chart, Values, select
+from dbfe_fem.surrogate.atlas import Atlas, Patch
 from dbfe_fem.verbs.common import Job
 from dbfe_fem.verbs.forward import Forward
 

@@ -7,8 +7,8 @@ import numpy as np
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError, Notice
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.fem.simulator import Simulator
 from dbfe_fem.inference.posterior import Posterior
+from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.verbs.forward import Forward
 
 _HARMLESS_SHIFT = 0.5

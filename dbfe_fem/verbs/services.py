@@ -9,12 +9,12 @@ import numpy as np
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError, log
 from dbfe_fem.fem.admissibility import check_draw
-from dbfe_fem.fem.simulator import Simulator
-from dbfe_fem.inference.atlas import REACH
 from dbfe_fem.problem import Problem
 from dbfe_fem.propagation.moments import at_probes
 from dbfe_fem.results.expansion_file import Response, load_responses
+from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.stochastic.unknowns import Unknowns, Values
+from dbfe_fem.surrogate.atlas import REACH
 from dbfe_fem.verbs.common import started
 from dbfe_fem.verbs.propagate import prior_grid
 

@@ -9,11 +9,11 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError, suggestion
 from dbfe_fem.fem.admissibility import check_draw
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.fem.simulator import Simulator
-from dbfe_fem.fem.step_control import TIME_SHARE, Accuracy, choose_grid
 from dbfe_fem.problem import Problem
 from dbfe_fem.propagation.moments import at_probes
 from dbfe_fem.results.records import Simulation
+from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy, choose_grid
 from dbfe_fem.verbs.common import started
 
 

@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
 from dbfe_fem.errors import InputError
-from dbfe_fem.problem import RandomField
 from dbfe_fem.stochastic.karhunen_loeve import karhunen_loeve
+from dbfe_fem.stochastic.kernels import RandomField
 
 ACCURACY = 2e-3
 

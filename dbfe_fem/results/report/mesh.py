@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dbfe_fem.arrays import Array, evenly
-from dbfe_fem.fem.domain import Domain
+from dbfe_fem.geometry.domain import Domain
 from dbfe_fem.results.report.canvas import GREY, PALE_GREY, PALETTE, WIDTH, panels
 from dbfe_fem.results.report.maps import Maps, is_graph, positions, show_image
 from dbfe_fem.results.report.page import Picture, Table

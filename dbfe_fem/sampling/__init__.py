@@ -1,0 +1,1 @@
+"""Samplers and mixtures. They see a log density, and nothing else."""

@@ -1,0 +1,1 @@
+"""The time scheme, step control, and runs of the full simulator."""

@@ -1,0 +1,80 @@
+"""Finds the steps that a pulse in a coefficient needs. No error estimate notices one between two stages."""
+
+import numpy as np
+
+from dbfe_fem.arrays import Array
+from dbfe_fem.fem.coefficients import scattered_rows
+from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.time_grid import GAMMA, merged
+from dbfe_fem.stochastic.unknowns import Values
+from dbfe_fem.symbolic.switches import scan_times
+
+_FEWEST_STEPS = 8
+_MISSED_SHARE = 0.01
+
+
+class ForcingScan:
+    """Watches the coefficients that change in time, at a few sites. It costs no solve."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        model, end = simulator.model, simulator.model.problem.end
+        sited = [(t.clock * t.scalar * t.shape, t.sites) for t in model.terms.linear]
+        sited += [
+            (t.integrand.substitute(dict.fromkeys(t.slopes, 1.0)), t.sites) for t in model.terms.nonlinear
+        ]
+        self._moving = [
+            (
+                expression,
+                model.coefficients.places(sites, expression.names, scattered_rows(sites, 12)).gathered(
+                    model.comm
+                ),
+            )
+            for expression, sites in sited
+            if "t" in expression.names
+        ]
+        varying = [t.scalar * t.shape for t in model.terms.linear] + [
+            t.integrand for t in model.terms.nonlinear
+        ]
+        self.is_uncertain = any(
+            "t" in e.names and not e.names.isdisjoint(model.unknowns.columns) for e in varying
+        )
+        """Whether a pulse may lie elsewhere for another draw."""
+        self.landmarks = self._coarsest = merged(end, simulator.switches, simulator.output_times)
+        self._times = merged(
+            end, self.landmarks, scan_times([expression for expression, _ in self._moving], end)
+        )
+        while (long := np.diff(self._coarsest) > 1.001 * end / _FEWEST_STEPS).any():
+            self._coarsest = bisected(self._coarsest, long)
+
+    def grid(self, draw: Values, start: Array | None = None) -> Array:
+        """Bisect the times `start` until the stages see all that the coefficients do for this draw."""
+        grid, times = self._coarsest if start is None else start, self._times
+        pieces = np.diff(times)
+        middles = times[:-1] + pieces / 2
+        for signal in self._signals({**draw, "t": middles}):
+            integral = np.append(0.0, np.cumsum(signal * pieces))
+            size = max(np.abs(signal - np.median(signal)) @ pieces, 0.01 * np.abs(signal) @ pieces)
+            while True:
+                steps = np.diff(grid)
+                first, second = (np.interp(grid[:-1] + c * steps, middles, signal) for c in (GAMMA, 1.0))
+                seen = steps * ((1 - GAMMA) * first + GAMMA * second)
+                missed = np.abs(seen - np.diff(np.interp(grid, times, integral))) > _MISSED_SHARE * size
+                missed &= np.diff(np.searchsorted(times, grid)) > 1
+                if not missed.any():
+                    break
+                grid = bisected(grid, missed)
+        return grid
+
+    def _signals(self, values: Values) -> list[Array]:
+        signals: list[Array] = []
+        for expression, places in self._moving:
+            histories = np.nan_to_num(
+                places.evaluate(expression, values, len(values["t"])), posinf=0.0, neginf=0.0
+            )
+            peaks = np.abs(histories).max(axis=1)
+            signals.extend(histories[peaks > 0.01 * peaks.max(initial=0.0)])
+        return signals
+
+
+def bisected(times: Array, chosen: Array) -> Array:
+    return np.sort(np.concatenate([times, (times[:-1] + np.diff(times) / 2)[chosen]]))

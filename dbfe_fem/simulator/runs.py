@@ -1,0 +1,78 @@
+"""The full simulator: one deterministic run for one draw of the unknowns."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import numpy as np
+
+from dbfe_fem.arrays import Array
+from dbfe_fem.errors import ConvergenceError
+from dbfe_fem.fem.admissibility import negative_coefficient
+from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.fem.terms import Term
+from dbfe_fem.simulator.recorder import Recorder
+from dbfe_fem.simulator.stepper import Stepper
+from dbfe_fem.simulator.time_grid import TimeGrid, merged
+from dbfe_fem.stochastic.unknowns import Values
+from dbfe_fem.symbolic.switches import switch_conditions, switch_times
+
+
+@dataclass(frozen=True)
+class Run:
+    """u at the readings, (readings,), and at the times asked for, (size, times)."""
+
+    readings: Array
+    fields: Array
+
+
+class Simulator:
+    """Every method is collective. `runs` counts the runs made."""
+
+    def __init__(self, model: Discretisation) -> None:
+        self.model, self.runs = model, 0
+        problem = model.problem
+        self.output_times = np.unique([*problem.probe_times, problem.end])
+        self._solver = model.linear_solver(blocks=False)
+        self._recorder = lru_cache(maxsize=1)(partial(Recorder, model.sensors))
+        self._certain: dict[Term, Array] = {}
+        conditions = switch_conditions(model.terms.expressions, problem.parameters)
+        self.uncertain_conditions = [condition for condition in conditions if condition.names != {"t"}]
+        self.switches = switch_times([c for c in conditions if c.names == {"t"}], problem.end, {})
+
+    def stepper(self, draw: Values) -> Stepper:
+        if key := negative_coefficient(self.model, draw):
+            raise ConvergenceError(f"{key} is negative")
+        self.runs += 1
+        return Stepper(self.model, draw, self._solver, self._certain)
+
+    def uncertain_switches(self, draw: Values) -> Array:
+        """The times of those jumps that move with the parameters, for one draw."""
+        scalars = {name: draw[name].item() for name in self.model.unknowns.parameters}
+        return switch_times(self.uncertain_conditions, self.model.problem.end, scalars)
+
+    def regular_grid(self, step: float) -> TimeGrid:
+        return TimeGrid.regular(self.model.problem.end, step, self.switches, self.output_times)
+
+    def frames(self, grid: TimeGrid) -> Array:
+        """The times at which results keep whole fields: the outputs, and a few more on small meshes."""
+        count = min(5, 200_000 // self.model.space.global_size)
+        extra = [grid.times[grid.index(grid.times[-1] * (i + 1) / count)] for i in range(count)]
+        times = merged(grid.times[-1], self.output_times, extra)
+        return times if self.output_times[0] == 0 else times[1:]
+
+    def run(self, draw: Values, grid: TimeGrid, times: Iterable[float] = ()) -> Run:
+        """`times` must be on the grid."""
+        if self.uncertain_conditions:
+            grid = grid.joined(np.empty(0), self.uncertain_switches(draw))
+        recorder = self._recorder(grid)
+        kept = np.array([grid.index(time) for time in times], dtype=int)
+        fields = np.empty((self.model.space.size, len(kept)))
+        with np.errstate(all="ignore"):
+            for step, u in enumerate(self.stepper(draw).march(grid.steps())):
+                recorder.add(step, u)
+                if step in kept:
+                    fields[:, kept == step] = u[:, None]
+        if not np.isfinite(self.model.space.largest(u)):
+            raise ConvergenceError("the solution is not finite")
+        return Run(recorder.interpolation @ recorder.record, fields)

@@ -1,0 +1,160 @@
+"""The deterministic equation for one draw of the unknowns, and its implicit step."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from dbfe_fem.arrays import Array
+from dbfe_fem.errors import ConvergenceError
+from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.fem.substructures import Solver
+from dbfe_fem.fem.terms import NonlinearTerm, Term, trial_axis
+from dbfe_fem.simulator.time_grid import GAMMA, second_origin, stage_times
+from dbfe_fem.stochastic.unknowns import Values
+from dbfe_fem.symbolic.expression import RATE
+
+_NEWTON_ITERATIONS = 30
+_NEWTON_TOLERANCE = 1e-8
+
+
+def nonlinear_symbols(
+    model: Discretisation, term: NonlinearTerm, draw: Values, u: Array, rate: Array
+) -> dict[str, Array]:
+    state = {name: term.sites.basis(trial_axis(name)) @ (rate if name == RATE else u) for name in term.slopes}
+    return model.coefficients.symbols(term.sites, term.integrand.names, draw) | state
+
+
+def jacobian_entries(model: Discretisation, term: NonlinearTerm, slopes: Values, step: float) -> Array:
+    """A nonlinear term's part of the matrix of a backward Euler step, from its slopes at the sites."""
+    entries = np.zeros(len(model.assembler.columns))
+    for name, slope in slopes.items():
+        # A root or a power of u has no finite slope at zero, and Newton's method gets by without one.
+        finite = np.nan_to_num(np.broadcast_to(slope, term.sites.size), nan=0.0, posinf=0.0, neginf=0.0)
+        pattern = ((term.test, trial_axis(name)),)
+        entries += model.assembler.entries(term.sites, pattern, finite / (step if name == RATE else 1))
+    return entries
+
+
+class Stepper:
+    """`certain` keeps, from run to run, the assembled shapes that no unknown enters."""
+
+    def __init__(
+        self, model: Discretisation, draw: Values, solver: Solver, certain: dict[Term, Array]
+    ) -> None:
+        self.model, self.draw, self._solver, self._certain = model, draw, solver, certain
+        self._assembled: dict[Term, Array] = {}
+        self._matrix_terms = [*model.terms.mass, *model.terms.stiffness]
+        self._shapes_move = any("t" in term.shape.names for term in self._matrix_terms)
+        self._operator_moves = any("t" in (t.clock * t.scalar * t.shape).names for t in self._matrix_terms)
+        self._steady: dict[Term, float] = {}
+        self._amplitudes: list[float] | None = None
+        self._factorised_step = 0.0
+
+    def _shape(self, term: Term, now: Values) -> Array:
+        store = self._certain if term.shape.names.isdisjoint(self.draw) else self._assembled
+        if term not in store or "t" in term.shape.names:
+            values, assembler = (
+                self.model.coefficients.evaluate(term.shape, term.sites, now),
+                self.model.assembler,
+            )
+            if term in self._matrix_terms:
+                store[term] = assembler.entries(term.sites, term.pattern, values)
+            else:
+                store[term] = assembler.vector(term.sites, term.pattern[0][0], values)
+        return store[term]
+
+    def _amplitude(self, term: Term, now: Values) -> float:
+        if term in self._steady:
+            return self._steady[term]
+        clock = term.clock(now).item()
+        amplitude = clock and clock * term.scalar(now).item()
+        if term.clock.is_number() and "t" not in term.scalar.names:
+            self._steady[term] = amplitude
+        return amplitude
+
+    def _sum(self, terms: Iterable[Term], now: Values, size: int) -> Array:
+        result = np.zeros(size)
+        for term in terms:
+            if amplitude := self._amplitude(term, now):
+                result += amplitude * self._shape(term, now)
+        return result
+
+    def _update_operator(self, now: Values) -> None:
+        if self._amplitudes is not None and not self._operator_moves:
+            return
+        amplitudes = [self._amplitude(term, now) for term in self._matrix_terms]
+        if amplitudes != self._amplitudes or self._shapes_move:
+            assembler, terms = self.model.assembler, self.model.terms
+            self._mass = assembler.matrix(self._sum(terms.mass, now, len(assembler.columns)))
+            self._stiffness = assembler.matrix(self._sum(terms.stiffness, now, len(assembler.columns)))
+            self._amplitudes, self._factorised_step = amplitudes, 0.0
+
+    def initial(self) -> Array:
+        return self.model.initial_state(self.draw)
+
+    def step(self, u: Array, start: float, stop: float) -> tuple[Array, Array]:
+        """The solution at `stop`, and the first stage on the way."""
+        first_time, second_time = stage_times(start, stop)
+        first = self._backward_euler(u, u, first_time, GAMMA * (stop - start))
+        return self._backward_euler(
+            second_origin(u, first), first, second_time, GAMMA * (stop - start)
+        ), first
+
+    def march(self, steps: Iterable[tuple[float, float]]) -> Iterator[Array]:
+        """The solution at time 0, and after each step."""
+        yield (u := self.initial())
+        for start, stop in steps:
+            yield (u := self._advance(u, start, stop, splits=8 if self.model.terms.nonlinear else 0))
+
+    def _advance(self, u: Array, start: float, stop: float, splits: int) -> Array:
+        try:
+            return self.step(u, start, stop)[0]
+        except ConvergenceError:
+            if not splits:
+                raise
+        middle = (start + stop) / 2
+        return self._advance(self._advance(u, start, middle, splits - 1), middle, stop, splits - 1)
+
+    def _backward_euler(self, origin: Array, guess: Array, time: float, step: float) -> Array:
+        model, now = self.model, {**self.draw, "t": np.array(time)}
+        self._update_operator(now)
+        loads = self._sum(model.terms.loads, now, len(origin))
+        u = guess if model.terms.nonlinear else origin
+        if model.has_fixed:
+            u = np.where(model.fixed, self._sum(model.terms.boundary, now, len(u)), u)
+        if model.terms.nonlinear:
+            return self._newton(u, origin, loads, now, step)
+        if abs(step - self._factorised_step) > 1e-9 * step:
+            self._solver.factorise(self._mass.data / step + self._stiffness.data)
+            self._factorised_step = step
+        loads += self._stiffness @ u
+        if model.has_fixed:
+            loads += self._mass @ (u - origin) / step
+        return u - self._solver.solve(loads)
+
+    def _newton(self, u: Array, origin: Array, loads: Array, now: Values, step: float) -> Array:
+        """Keeps the last factorisation for as long as it shrinks the corrections quickly."""
+        model, last = self.model, np.inf
+        is_stale = abs(step - self._factorised_step) > 1e-9 * step
+        for _ in range(_NEWTON_ITERATIONS):
+            rate = (u - origin) / step
+            residual = loads + self._stiffness @ u + self._mass @ rate
+            jacobian = self._mass.data / step + self._stiffness.data if is_stale else None
+            for term in model.terms.nonlinear:
+                symbols = nonlinear_symbols(model, term, now, u, rate)
+                residual += model.assembler.vector(term.sites, term.test, term.integrand(symbols))
+                if jacobian is not None:
+                    slopes = {name: slope(symbols) for name, slope in term.slopes.items()}
+                    jacobian += jacobian_entries(model, term, slopes, step)
+            if jacobian is not None:
+                self._solver.factorise(jacobian)
+                self._factorised_step = step
+            correction = self._solver.solve(residual)
+            u, size = u - correction, model.space.largest(correction)
+            if not np.isfinite(size):
+                break
+            if size <= _NEWTON_TOLERANCE * model.space.largest(u):
+                return u
+            is_stale, last = size > 0.1 * last, size
+        self._factorised_step = 0.0
+        raise ConvergenceError(f"Newton's method did not converge at t = {float(now['t']):.6g}")

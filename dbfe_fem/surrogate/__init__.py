@@ -1,0 +1,1 @@
+"""Stand-ins for the simulator, as arrays alone."""

@@ -1,0 +1,1 @@
+"""Tables as loggers and spreadsheets write them: text, headers, numbers and stamps."""
