@@ -16,14 +16,14 @@ from scipy.optimize import least_squares
 import dbfe_fem
 from benchmarks import cases
 from dbfe_fem.arrays import Array
+from dbfe_fem.jobs.calibration import Calibration
+from dbfe_fem.jobs.forward import Forward
 from dbfe_fem.progress import Stopwatch
-from dbfe_fem.results.records import Calibration
 from dbfe_fem.sampling.metropolis import sample
 from dbfe_fem.sampling.mixture import Mixture
 from dbfe_fem.sampling.tempering import temper
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.unknowns import Chart
-from dbfe_fem.verbs.forward import Forward
 
 # Importance sampling with 2,500 solves of an independent code (scikit-fem), of effective size 2,339.
 REFERENCE_MEAN = np.array([0.2003104, -0.2006116, 0.1457883, 0.2021466, 0.08571322, 0.1425363])

@@ -9,7 +9,7 @@ import umbridge
 from aiohttp import web
 
 from dbfe_fem.errors import ConvergenceError, InputError
-from dbfe_fem.verbs.services import Service
+from dbfe_fem.jobs.services import Service
 
 
 class _Model(umbridge.Model):

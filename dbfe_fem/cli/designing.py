@@ -51,9 +51,9 @@ def _read_points(path: Path, gdim: int) -> list[list[float]]:
 
 def _design(arguments: argparse.Namespace) -> int:
     problem = dbfe_fem.load(arguments.case, readings=False)
+    from dbfe_fem.jobs.design import design
+    from dbfe_fem.jobs.placement import describe
     from dbfe_fem.parallel import on_root
-    from dbfe_fem.results.design import describe
-    from dbfe_fem.verbs.design import design
 
     domain, file = problem.domain, arguments.candidates
     destination = Destination(arguments, problem, "design")

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dbfe_fem.errors import InputError, log
-from dbfe_fem.results.table import table
+from dbfe_fem.report.terminal import table
 
 if TYPE_CHECKING:
+    from dbfe_fem.jobs.result import Result
     from dbfe_fem.problem import Problem
-    from dbfe_fem.results.records import Result
 
 UNVERIFIED = 3
 
@@ -26,7 +26,7 @@ class Destination:
     """Refuses a folder that cannot take the results. Collective."""
 
     def __init__(self, arguments: argparse.Namespace, problem: Problem, command: str) -> None:
-        from dbfe_fem.results.folder import check_folder, named_files
+        from dbfe_fem.storage.folder import check_folder, named_files
 
         self._comm, self._quiet, self._report = problem.domain.comm, arguments.quiet, not arguments.no_report
         self.folder = Path(arguments.output) if arguments.output else self._default(problem, command)
@@ -38,7 +38,7 @@ class Destination:
     def _default(self, problem: Problem, command: str) -> Path:
         """A subfolder, where the case's folder holds another command's results. Calibrations come first."""
         from dbfe_fem.parallel import on_root
-        from dbfe_fem.results.ownership import stored_summary
+        from dbfe_fem.storage.ownership import stored_summary
 
         folder = default_folder(problem)
         held = on_root(self._comm, lambda: stored_summary(folder)).get("command", command)
@@ -53,11 +53,10 @@ class Destination:
     def finish(self, result: Result, describe: Callable[[dict[str, Any]], str] = table) -> int:
         """Save, say what was found, and return the exit status."""
         from dbfe_fem.parallel import on_root
-        from dbfe_fem.results.folder import save, save_report
 
-        save(result, self.folder, report=False, inputs=self._inputs)
+        result.save_data(self.folder, report=False, inputs=self._inputs)
         if result.command == "calibrate":
-            from dbfe_fem.results.checkpoint import discard
+            from dbfe_fem.storage.checkpoint import discard
 
             on_root(self._comm, lambda: discard(self.checkpoint))
         if not self._quiet and self._comm.rank == 0:
@@ -67,6 +66,6 @@ class Destination:
         if result.summary.get("verdict") == "unverified":
             log.warning("Unverified: %s", result.summary["reason"])
         if self._report:
-            save_report(result, self.folder)
+            result.save_report(self.folder)
         log.info("Results are in %s", self.folder)
         return 0 if result.ok else UNVERIFIED

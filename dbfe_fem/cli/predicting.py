@@ -40,7 +40,7 @@ def _numbers(option: str, text: str) -> list[float]:
 
 
 def _predict(arguments: argparse.Namespace) -> int:
-    from dbfe_fem.results.prediction import prediction_table
+    from dbfe_fem.jobs.prediction import prediction_table
 
     constants = {}
     for name, values in assignments(arguments.set).items():

@@ -31,7 +31,7 @@ def _serve(arguments: argparse.Namespace) -> int:
     if arguments.case is None and arguments.expansion is None:
         raise InputError("There is nothing to serve. Give a case file, --expansion DIR, or both.")
     from dbfe_fem.cli.bridge import serve
-    from dbfe_fem.verbs.services import services
+    from dbfe_fem.jobs.services import services
 
     with _listen(arguments.host, arguments.port) as listener:
         offered = services(arguments.case and dbfe_fem.load(arguments.case), arguments.expansion)

@@ -17,10 +17,10 @@ TITLES = {"k": "conductivity k", "h": "transfer coefficient h", "rise": "heater'
 
 def draw(result):
     # These need DOLFINx, which the first call into dbfe_fem has loaded by now.
-    from dbfe_fem.results.report.canvas import ORANGE
-    from dbfe_fem.results.report.maps import colour_bar, show_image
-    from dbfe_fem.results.report.unknowns import density
-    from dbfe_fem.results.report.views import views
+    from dbfe_fem.report.canvas import ORANGE
+    from dbfe_fem.report.maps import colour_bar, show_image
+    from dbfe_fem.report.unknowns import density
+    from dbfe_fem.report.views import views
 
     model, sensors = result.model, result.model.sensors.points
     (view,) = views(model.space, sensors, 700)

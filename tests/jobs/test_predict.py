@@ -9,7 +9,7 @@ from warming_rod import CASE, DBFE, exact, on_ranks, write_case
 
 import dbfe_fem
 from dbfe_fem import InputError
-from dbfe_fem.results.posterior_file import read_posterior
+from dbfe_fem.storage.posterior_file import read_posterior
 
 FIELD = CASE.replace('initial = "chain"', 'initial = "chain + g"') + (
     '[fields.g]\nkernel = "matern32"\nstd = 0.5\nlength = 0.7\nmodes = 2\n'

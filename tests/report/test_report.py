@@ -13,7 +13,6 @@ from PIL import Image
 
 import dbfe_fem
 from dbfe_fem.errors import Notice
-from dbfe_fem.results.report import render
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 ROD = """
@@ -65,7 +64,7 @@ def calibration(tmp_path_factory):
 def test_an_unverified_calibration_says_so_before_any_number(calibration):
     outcome = replace(calibration.outcome, verdict="unverified", reason="The reason.")
     result = replace(calibration, outcome=outcome, warnings=(Notice("code", "The warning."),), expansions=())
-    text = Page(render(result)).text
+    text = Page(result.page()).text
     order = ["Unverified: do not rely", "The reason.", "The warning.", "90% interval", "Residuals:"]
     order += ["The discrepancy is", "Healthy chains", "Focusing:"]
     assert [text.index(words) for words in order] == sorted(text.index(words) for words in order)
@@ -75,7 +74,7 @@ def test_an_unverified_calibration_says_so_before_any_number(calibration):
 
 @pytest.mark.skipif(CHROMIUM is None, reason="there is no chromium on PATH")
 def test_a_browser_shows_the_verdict_and_the_pictures(calibration, tmp_path):
-    (tmp_path / "report.html").write_text(render(calibration), encoding="utf-8")
+    (tmp_path / "report.html").write_text(calibration.page(), encoding="utf-8")
     flags = [
         "--headless",
         "--window-size=1060,1500",
@@ -98,15 +97,15 @@ def test_hostile_names_stay_text(tmp_path):
     problem.domain.boundaries[name] = problem.domain.boundaries["left"]
     parameters = {**problem.parameters, "$\\nonsense{$": problem.parameters["a"]}
     problem = replace(problem, name=name, parameters=parameters, notices=(Notice(name, name),))
-    page = Page(render(dbfe_fem.check(problem)))
+    page = Page(dbfe_fem.check(problem).page())
     assert "script" not in page.tags
     assert page.text.count(name) >= 5 and "</pre><script>alert(2)" in page.text
 
 
 def test_only_an_expansion_has_sobol_indices(tmp_path):
     problem = load(tmp_path, ROD)
-    assert "Sobol indices" in Page(render(dbfe_fem.propagate(problem, seed=1))).text
-    text = Page(render(dbfe_fem.propagate(problem, method="mc", samples=5, seed=1))).text
+    assert "Sobol indices" in Page(dbfe_fem.propagate(problem, seed=1).page()).text
+    text = Page(dbfe_fem.propagate(problem, method="mc", samples=5, seed=1).page()).text
     assert "Monte Carlo" in text and "Sobol" not in text and "eigenfield" not in text
 
 
@@ -114,5 +113,5 @@ def test_only_an_expansion_has_sobol_indices(tmp_path):
 def test_a_bare_case_with_a_constant_solution(tmp_path, dimension):
     mesh = f"mesh = {{box = [{[0] * dimension}, {[1] * dimension}], cells = {[2] * dimension}}}"
     problem = load(tmp_path, mesh + "\ntime = {end = 1, step = 1}\nequation = {diffusivity = 1, initial = 3}")
-    assert Page(render(dbfe_fem.simulate(problem))).tags.count("img") == 1
-    assert Page(render(dbfe_fem.check(problem))).tags.count("img") == (2 if dimension == 3 else 1)
+    assert Page(dbfe_fem.simulate(problem).page()).tags.count("img") == 1
+    assert Page(dbfe_fem.check(problem).page()).tags.count("img") == (2 if dimension == 3 else 1)

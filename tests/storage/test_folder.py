@@ -11,7 +11,7 @@ from warming_rod import CASE, contents
 
 import dbfe_fem
 from dbfe_fem import InputError
-from dbfe_fem.results.folder import check_folder, save
+from dbfe_fem.storage.folder import check_folder
 
 CALIBRATION = {"summary.json", "posterior.nc", "expansion.h5", "fields.xdmf", "fields.h5"}
 SIMULATION = {"summary.json", "readings.csv", "fields.xdmf", "fields.h5"}
@@ -74,7 +74,7 @@ def test_a_kill_at_any_step_of_saving_leaves_one_whole_run(dbfe, calibration, st
     old, new, outcomes = contents(Path("old")), contents(stored), []
     for step in range(1, 100):
         out = Path(shutil.copytree("old", f"out{step}"))
-        if not _is_killed(step, lambda out=out: save(calibration, out, report=False, inputs=())):
+        if not _is_killed(step, lambda out=out: calibration.save_data(out, report=False, inputs=())):
             break
         left = {name: data for name, data in contents(out).items() if not name.startswith(".")}
         is_old = left.items() <= old.items()

@@ -10,8 +10,8 @@ from warming_rod import CASE, TIMES, VALUES, contents, write_case
 
 import dbfe_fem
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.results.checkpoint import Checkpoint
-from dbfe_fem.results.posterior_file import read_posterior
+from dbfe_fem.storage.checkpoint import Checkpoint
+from dbfe_fem.storage.posterior_file import read_posterior
 
 NONLINEAR = CASE.replace("power * draw", "power * exp(draw / 2)")
 KILLED_IN_ROUND_2 = """

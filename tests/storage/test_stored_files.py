@@ -18,8 +18,8 @@ from warming_rod import CASE, COVARIANCE, MEAN, VALUES, exact, on_ranks, write_c
 import dbfe_fem
 from dbfe_fem import InputError
 from dbfe_fem.geometry.mesh_files import shapes
-from dbfe_fem.results import hdf5
-from dbfe_fem.results.posterior_file import read_posterior
+from dbfe_fem.storage import hdf5
+from dbfe_fem.storage.posterior_file import read_posterior
 
 FORMAT_1 = Path(__file__).parent / "format_1"
 SHAPES = [shapes.LINE, shapes.TRIANGLE, shapes.QUAD, shapes.TETRA, shapes.HEX]

@@ -1,0 +1,1 @@
+"""One verb a file, from a Problem to a result that describes itself."""

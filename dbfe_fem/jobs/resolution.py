@@ -1,0 +1,71 @@
+"""Warns where the mesh or the time step is too coarse for the noise: no check against the simulator
+sees that.
+"""
+
+import numpy as np
+
+from dbfe_fem.arrays import Array
+from dbfe_fem.errors import ConvergenceError, Notice
+from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.inference.posterior import Posterior
+from dbfe_fem.jobs.forward import Forward
+from dbfe_fem.simulator.runs import Simulator
+
+_HARMLESS_SHIFT = 0.5
+_LARGEST_REFINED = {1: 10**7, 2: 300_000, 3: 30_000}
+
+
+def resolution_notices(
+    forward: Forward, posterior: Posterior, draws: Array, predicted: Array
+) -> list[Notice]:
+    """Refined runs at the most typical of `draws` (count, d), whose readings are `predicted`
+    (count, readings).
+
+    Halving the steps is one refinement, and raising the elements' degree by one is the other.
+    """
+    model, likelihood, grid = forward.model, posterior.likelihood, forward.grid
+    # The posterior mean itself may lie between two modes.
+    typical = draws[
+        [np.argmin(np.sum(((draws - np.median(draws, axis=0)) / (draws.std(axis=0) + 1e-300)) ** 2, axis=1))]
+    ]
+    values, scalars = posterior.values(typical), posterior.scalars(draws)
+    spread = likelihood.whiten(predicted - predicted.mean(axis=0), scalars) / np.sqrt(len(predicted))
+    base = posterior.measure(forward.simulator.run(values, grid).readings[None], values)
+
+    def shift(refined: Array) -> float:
+        """How far the change in the readings would move the posterior, in its standard deviations."""
+        change = likelihood.whiten(posterior.measure(refined[None], values) - base, scalars)[0]
+        return float(np.linalg.norm(spread @ change))
+
+    def notice(code: str, moved: float, refinement: str, remedy: str) -> list[Notice]:
+        message = (
+            f"The {code.removeprefix('coarse_').replace('_', ' ')} is too coarse for the noise: "
+            f"{refinement} would "
+            f"move the posterior by about {moved:.2g} standard deviations. {remedy}"
+        )
+        return [Notice(code, message)] if moved > _HARMLESS_SHIFT else []
+
+    try:
+        moved = shift(forward.simulator.run(values, grid.halved()).readings)
+        remedy = "Shorten time.step, or leave it out." if model.problem.step else "Lower solver.tolerance."
+        notices = notice("coarse_time_step", moved, "halving it", remedy)
+        if model.space.global_size > _LARGEST_REFINED[model.space.domain.tdim]:
+            message = (
+                "The mesh is too large to try a finer one, so its error is unchecked. "
+                "Compare with a coarser mesh."
+            )
+            return [*notices, Notice("mesh_unchecked", message)]
+        finer = Simulator(Discretisation(model.problem, model.space.degree + 1, model.fields))
+        forward.simulator.runs += 1
+        remedy = "Refine it near sensors and sources" + (
+            ", or set mesh.degree = 2." if model.space.degree == 1 else "."
+        )
+        return notices + notice(
+            "coarse_mesh", shift(finer.run(values, grid).readings), "finer elements", remedy
+        )
+    except ConvergenceError as failure:
+        return [
+            Notice(
+                "mesh_unchecked", f"A refined run failed ({failure}), so mesh and time step are unchecked."
+            )
+        ]

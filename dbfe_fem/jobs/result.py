@@ -1,0 +1,123 @@
+"""What all results share: a summary, files and a page, each of which a result makes itself."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+from typing import Any, ClassVar
+
+from dolfinx import fem
+
+from dbfe_fem.arrays import Array
+from dbfe_fem.errors import Notice
+from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.parallel import on_root_only
+from dbfe_fem.propagation.expansion import time_index
+from dbfe_fem.propagation.moments import Moments
+from dbfe_fem.report.page import Body, Page, html
+from dbfe_fem.storage import folder as folders
+from dbfe_fem.storage.fields_file import Field, write_fields
+from dbfe_fem.storage.provenance import FORMAT, provenance
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """`summary`, `page` and the saving methods are collective."""
+
+    command: ClassVar[str]
+    model: Discretisation
+    seed: int
+    seconds: dict[str, float]
+    warnings: tuple[Notice, ...]
+
+    @property
+    def ok(self) -> bool:
+        """False for an unverified posterior, or a missed tolerance."""
+        return True
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """What summary.json holds."""
+        model = self.model
+        return {
+            "format": FORMAT,
+            "version": version("dbfe-fem"),
+            "command": self.command,
+            "seed": self.seed,
+            "ranks": model.comm.size,
+            "seconds": self.seconds,
+            "mesh": model.problem.domain.summary() | {"unknowns": model.space.global_size},
+            "fields": {
+                name: {"modes": len(f.eigenvalues), "variance": f.share} for name, f in model.fields.items()
+            },
+            "warnings": [asdict(warning) for warning in self.warnings],
+        } | self._findings()
+
+    def page(self) -> str | None:
+        """report.html on rank 0, and None on the others."""
+        problem, (kind, verdict, sections) = self.model.problem, self._body()
+        page = Page(kind, problem.name, verdict, self.warnings, sections, self.summary, problem.case_text)
+        return on_root_only(self.model.comm, lambda: html(page))
+
+    def save(self, folder: str | PathLike[str], *, report: bool = True) -> None:
+        self.save_data(Path(folder), report=report)
+        if report:
+            self.save_report(Path(folder))
+
+    def save_data(self, folder: Path, *, report: bool, inputs: Collection[Path] | None = None) -> None:
+        """All but the report, for which `report` keeps room. `inputs` are the files that the case reads."""
+        summary = self.summary | {key: v for key, v in self._origin().items() if key not in self.summary}
+        folders.save(self.model.problem, folder, summary, self._write, report=report, inputs=inputs)
+
+    def save_report(self, folder: Path) -> None:
+        """It comes last, so that no fault in drawing it can cost the rest."""
+        folders.save_report(self.model.comm, folder, self.page())
+
+    def _findings(self) -> dict[str, Any]:
+        """This kind of result's part of the summary."""
+        raise NotImplementedError
+
+    def _body(self) -> Body:
+        """This kind of result's part of the page."""
+        raise NotImplementedError
+
+    def _write(self, draft: Path) -> dict[str, Any]:
+        """Write all but the summary and the report, and return what the summary should say of it."""
+        return {}
+
+    def _origin(self) -> dict[str, Any]:
+        return provenance(self.model.problem, self.command, self.seed)
+
+    def _probes(self, **columns: Array) -> list[dict[str, Any]]:
+        """The summary's probes, by time and then by point, each with its entry of every column."""
+        problem = self.model.problem
+        places = [{"point": p, "t": t} for t in problem.probe_times for p in problem.probe_points.tolist()]
+        return [place | {key: float(c[i]) for key, c in columns.items()} for i, place in enumerate(places)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Uncertain(Result):
+    method: str
+    moments: Moments
+    simulator_runs: int
+
+    def mean(self, t: float | None = None) -> fem.Function:
+        return self.model.space.function(self.moments.mean[:, time_index(self.moments.times, t)], "mean")
+
+    def std(self, t: float | None = None) -> fem.Function:
+        return self.model.space.function(self.moments.std[:, time_index(self.moments.times, t)], "std")
+
+    def _findings(self) -> dict[str, Any]:
+        probes = self._probes(mean=self.moments.probe_mean, std=self.moments.probe_std)
+        return {"method": self.method, "simulator_runs": self.simulator_runs, "probes": probes}
+
+    def _write(self, draft: Path) -> dict[str, Any]:
+        write_fields(self.model.space, self.moments.times, self._fields(), self._origin(), draft)
+        return {"expansions": 0}
+
+    def _fields(self) -> Iterator[Field]:
+        for step in range(len(self.moments.times)):
+            yield "mean", step, self.moments.mean[:, step]
+            yield "std", step, self.moments.std[:, step]

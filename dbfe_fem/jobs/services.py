@@ -1,0 +1,124 @@
+"""The simulator and stored expansions, as functions from one vector of unknowns to one vector of u."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dbfe_fem.arrays import Array
+from dbfe_fem.errors import InputError, log
+from dbfe_fem.fem.admissibility import check_draw
+from dbfe_fem.jobs.common import started
+from dbfe_fem.jobs.propagate import prior_grid
+from dbfe_fem.problem import Problem
+from dbfe_fem.propagation.moments import at_probes
+from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.stochastic.unknowns import Unknowns, Values
+from dbfe_fem.storage.expansion_file import Response, load_responses
+from dbfe_fem.surrogate.atlas import REACH
+
+
+@dataclass(frozen=True, eq=False)
+class Service:
+    """`inputs` names the parameters and fields of `unknowns` in the order of the input vector."""
+
+    name: str
+    unknowns: Unknowns
+    inputs: Sequence[str]
+    outputs: int
+    evaluate: Callable[[Values], Array]
+
+    @property
+    def labels(self) -> list[str]:
+        modes = self.unknowns.modes
+        return [f"{name}[{modes[name]}]" if name in modes else name for name in self.inputs]
+
+    def __call__(self, vector: Sequence[float]) -> list[float]:
+        size = len(self.unknowns)
+        is_numeric = all(isinstance(entry, int | float) and abs(entry) < 1e308 for entry in vector)
+        if len(vector) != size or not is_numeric:
+            raise InputError(f"Give {size} finite numbers: {', '.join(self.labels)}.")
+        values, start = {}, 0
+        for name in self.inputs:
+            part = np.array(vector[start : (start := start + self.unknowns.modes.get(name, 1))], dtype=float)
+            values[name] = part[None] if name in self.unknowns.modes else part
+        return list(self.evaluate(values).tolist())
+
+
+def services(problem: Problem | None, expansion: Path | None) -> list[Service]:
+    """Those that have anything to give. For one rank only."""
+    offered = [] if problem is None else _simulator_services(problem)
+    if expansion is not None:
+        responses, inputs, case_text = load_responses(expansion)
+        offered += _expansion_services(responses, inputs)
+        if problem is not None and offered[0].labels != offered[-1].labels:
+            first, second = (", ".join(offered[end].labels) for end in (0, -1))
+            raise InputError(f"The case has the unknowns {first}, and {expansion} has {second}. Serve one.")
+        if problem is not None and case_text != problem.case_text:
+            log.warning("Warning: the case is not the one that the expansion in %s was made from.", expansion)
+    if not any(service.outputs for service in offered):
+        raise InputError("There is nothing to serve. Add [probes] or [observations] to the case.")
+    return [service for service in offered if service.outputs]
+
+
+def _simulator_services(problem: Problem) -> list[Service]:
+    with started(problem, 0) as job:
+        simulator, unknowns = Simulator(job.model), job.model.unknowns
+        # One grid for all calls, or the output would jump as the steps change.
+        grid, times = prior_grid(simulator), simulator.output_times
+    for warning in job.warnings:
+        log.warning("Warning: %s", warning.message)
+
+    def probes(values: Values) -> Array:
+        check_draw(job.model, values)
+        return at_probes(simulator, simulator.run(values, grid, times).fields, times)
+
+    def readings(values: Values) -> Array:
+        check_draw(job.model, values)
+        return simulator.run(values, grid).readings
+
+    inputs = [name for name in (*problem.parameters, *problem.fields) if name in unknowns.columns]
+    return [
+        Service("simulator", unknowns, inputs, len(problem.probe_points) * len(problem.probe_times), probes),
+        Service("simulator-readings", unknowns, inputs, len(job.model.sensors.times), readings),
+    ]
+
+
+def _expansion_services(responses: list[Response], inputs: list[str]) -> list[Service]:
+    def probes(values: Values) -> Array:
+        response, terms = _nearest(responses, values)
+        return response.probes @ terms
+
+    def readings(values: Values) -> Array:
+        response, terms = _nearest(responses, values)
+        return response.interpolation @ (response.record @ terms)
+
+    first = responses[0]
+    return [
+        Service("expansion", first.chart.unknowns, inputs, len(first.probes), probes),
+        Service("expansion-readings", first.chart.unknowns, inputs, first.interpolation.shape[0], readings),
+    ]
+
+
+def _nearest(responses: list[Response], values: Values) -> tuple[Response, Array]:
+    """The expansion that one draw is most central to, and its basis there (terms,)."""
+    unknowns = responses[0].chart.unknowns
+    scores = unknowns.to_scores(values) if len(unknowns) else np.empty((1, 0))
+    for name, columns in unknowns.columns.items():
+        if not np.isfinite(scores[:, columns]).all():
+            raise InputError(f"{name} = {values[name].item():g} is outside the range of its prior.")
+    places = [response.chart.standardise(scores) for response in responses]
+    # Polynomials of a bounded variable hold right up to its bounds.
+    reaches = [
+        np.abs(normals[0, [germ.family in ("hermite", "laguerre") for germ in r.chart.germs]]).max(initial=0)
+        for r, normals in zip(responses, places, strict=True)
+    ]
+    best = int(np.argmin(reaches))
+    if reaches[best] > REACH:
+        raise InputError(
+            f"This point is {reaches[best]:.3g} standard deviations from where the expansion was built, "
+            f"beyond its reach of {REACH:g}. Ask the simulator."
+        )
+    response = responses[best]
+    return response, response.basis(response.chart.from_normal(places[best]))[0]

@@ -1,1 +1,0 @@
-"""What a run leaves behind: summary, draws, fields, expansion and report."""

@@ -1,0 +1,157 @@
+"""expansion.h5: a run's expansions, with the mesh, priors, charts and bases that give them meaning."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from dbfe_fem.arrays import Array
+from dbfe_fem.errors import InputError, log
+from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.parallel import on_each, on_root
+from dbfe_fem.propagation.expansion import Expansion, Frame
+from dbfe_fem.stochastic.basis import ChaosBasis
+from dbfe_fem.stochastic.priors import AnyPrior, Germ, Prior, TabulatedPrior
+from dbfe_fem.stochastic.unknowns import Chart, Unknowns
+from dbfe_fem.storage.hdf5 import Writer, read_rows, reading, writing
+from dbfe_fem.storage.mesh_store import read_space, write_space
+from dbfe_fem.storage.provenance import check_format
+from dbfe_fem.storage.staging import stored_file
+from dbfe_fem.surrogate.atlas import Patch
+
+NAME = "expansion.h5"
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """An expansion at points alone. Its chaos coefficients are `probes` (probes, terms) at the probes,
+    and `interpolation @ record` at the readings of a calibration.
+    """
+
+    chart: Chart
+    basis: ChaosBasis
+    probes: Array
+    interpolation: sparse.csr_array
+    record: Array
+
+
+def write_expansions(
+    model: Discretisation,
+    expansions: Sequence[tuple[Expansion, Patch | None]],
+    origin: Mapping[str, Any],
+    folder: Path,
+) -> None:
+    """Collective. A calibration's expansions come with their readings. `origin["doubt"]` says why they
+    should not be trusted, if there is a reason.
+    """
+    problem, unknowns = model.problem, model.unknowns
+    with writing(model.comm, folder / NAME, origin) as file:
+        priors = {name: asdict(prior) for name, prior in unknowns.parameters.items()}
+        declared = [name for name in (*problem.parameters, *problem.fields) if name in unknowns.columns]
+        description = {"parameters": priors, "modes": unknowns.modes, "declared": declared}
+        file.attributes("/", {"unknowns": json.dumps(description, default=lambda array: array.tolist())})
+        file.shared("probes/points", problem.probe_points)
+        file.shared("probes/times", np.array(problem.probe_times))
+        write_space(file, model.space)
+        for index, (expansion, patch) in enumerate(expansions):
+            group = f"expansions/{index}"
+            _write_expansion(file, group, expansion)
+            probes = [expansion.frame(time).at(model.probes) for time in problem.probe_times]
+            file.shared(f"{group}/probes", np.vstack([np.empty((0, expansion.terms)), *probes]))
+            if patch:
+                _write_readings(file, f"{group}/readings", patch)
+
+
+def _write_expansion(file: Writer, group: str, expansion: Expansion) -> None:
+    chart, owned = expansion.chart, expansion.space.owned
+    if chart.centre is not None and chart.factor is not None:
+        file.shared(f"{group}/centre", chart.centre)
+        file.shared(f"{group}/factor", chart.factor)
+    file.shared(f"{group}/indices", expansion.basis.indices)
+    file.shared(f"{group}/times", expansion.times)
+    for step, frame in enumerate(expansion.frames):
+        file.spread(f"{group}/frames/{step}/mean", frame.mean[:owned])
+        file.spread(f"{group}/frames/{step}/modes", frame.modes[:owned])
+        file.shared(f"{group}/frames/{step}/coefficients", frame.coefficients)
+
+
+def _write_readings(file: Writer, group: str, patch: Patch) -> None:
+    file.shared(f"{group}/record", patch.record)
+    for part in ("data", "indices", "indptr"):
+        file.shared(f"{group}/{part}", getattr(patch.interpolation, part))
+
+
+def load_expansion(
+    path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, index: int = 0
+) -> Expansion:
+    """The expansion in an expansion.h5, or in the folder that holds one. Collective, on any number of ranks.
+
+    A calibration stores one for each mode of the posterior, the busiest first; `index` chooses among them.
+    """
+    source = on_root(comm, lambda: stored_file(Path(path), NAME))
+
+    def read_header() -> tuple[Chart, ChaosBasis, Array]:
+        with reading(source) as file:
+            _check(source, file, speak=comm.rank == 0)
+            if not 0 <= index < (count := len(file["expansions"])):
+                raise InputError(f"{source} holds {count} expansion(s). Give an index from 0 to {count - 1}.")
+            group = file[f"expansions/{index}"]
+            return *_chart_and_basis(file, group), group["times"][()]
+
+    chart, basis, times = on_each(comm, read_header)
+    space, rows = read_space(source, comm)
+
+    def read_frames() -> tuple[Frame, ...]:
+        with reading(source) as file:
+            groups = (file[f"expansions/{index}/frames/{step}"] for step in range(len(times)))
+            return tuple(
+                Frame(read_rows(g["mean"], rows), read_rows(g["modes"], rows), g["coefficients"][()])
+                for g in groups
+            )
+
+    return Expansion(space, chart, basis, times, on_each(comm, read_frames))
+
+
+def load_responses(path: Path) -> tuple[list[Response], list[str], str]:
+    """Every expansion without its mesh, the unknowns' names in the case's order, and the case's text."""
+    source = stored_file(path, NAME)
+    with reading(source) as file:
+        _check(source, file, speak=True)
+        responses = []
+        for index in range(len(file["expansions"])):
+            group = file[f"expansions/{index}"]
+            chart, basis = _chart_and_basis(file, group)
+            record, interpolation = np.empty((0, len(basis))), sparse.csr_array((0, 0))
+            if "readings" in group:
+                record, *parts = (group["readings"][k][()] for k in ("record", "data", "indices", "indptr"))
+                interpolation = sparse.csr_array(tuple(parts), shape=(len(parts[2]) - 1, len(record)))
+                interpolation.check_format()
+            responses.append(Response(chart, basis, group["probes"][()], interpolation, record))
+        return responses, json.loads(file.attrs["unknowns"])["declared"], file.attrs["case"]
+
+
+def _check(source: Path, file: h5py.File, *, speak: bool) -> None:
+    check_format(source, file.attrs)
+    if file.attrs["doubt"] and speak:
+        log.warning("Warning: %s may be inaccurate. %s", source, file.attrs["doubt"])
+
+
+def _chart_and_basis(file: h5py.File, group: h5py.Group) -> tuple[Chart, ChaosBasis]:
+    description = json.loads(file.attrs["unknowns"])
+    priors = {name: _prior(entries) for name, entries in description["parameters"].items()}
+    placement = (group[name][()] for name in ("centre", "factor") if name in group)
+    chart = Chart(Unknowns(priors, description["modes"]), *placement)
+    return chart, ChaosBasis(chart.germs, group["indices"][()])
+
+
+def _prior(entries: dict[str, Any]) -> AnyPrior:
+    if "scores" in entries:
+        return TabulatedPrior(np.array(entries["scores"]), np.array(entries["values"]))
+    return Prior(Germ(**entries["germ"]), entries["shift"], entries["scale"], entries["link"])

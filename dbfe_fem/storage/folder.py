@@ -1,0 +1,113 @@
+"""Writes a result's files into a folder: all of them, or none. Every public function is collective."""
+
+import json
+import os
+import tempfile
+import tomllib
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from dbfe_fem.arrays import Array
+from dbfe_fem.errors import InputError
+from dbfe_fem.parallel import on_root
+from dbfe_fem.problem import Problem
+from dbfe_fem.storage.ownership import READINGS, REPORT, digest, outgoing, outputs
+from dbfe_fem.storage.provenance import FORMAT, MARK
+from dbfe_fem.storage.staging import DRAFT, SUMMARY, commit, drafting, recover
+
+
+def check_folder(
+    comm: MPI.Comm, folder: Path, command: str, inputs: Collection[Path], *, report: bool
+) -> None:
+    """Refuse a folder that `save` would refuse, before any work is spent. Nothing is created."""
+
+    def check() -> None:
+        nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+        os.rmdir(tempfile.mkdtemp(prefix=".dbfe-", dir=nearest))
+        recover(folder)
+        outgoing(folder, outputs(command, report=report), inputs)
+
+    with _blaming(folder):
+        on_root(comm, check)
+
+
+def save(
+    problem: Problem,
+    path: Path,
+    summary: dict[str, Any],
+    write: Callable[[Path], dict[str, Any]],
+    *,
+    report: bool,
+    inputs: Collection[Path] | None,
+) -> None:
+    """Replace an earlier run's files with those that `write` makes. What it returns joins the summary."""
+    comm = problem.domain.comm
+    kept = _possible_inputs(problem, path) if inputs is None else inputs
+    check_folder(comm, path, summary["command"], kept, report=report)
+    with _blaming(path), ExitStack() as stack:
+        on_root(comm, lambda: stack.enter_context(drafting(path)))
+        text = json.dumps(summary | write(path / DRAFT), indent=2) + "\n"
+        on_root(comm, lambda: (path / DRAFT / SUMMARY).write_text(text))
+        on_root(comm, lambda: commit(path, outgoing(path, os.listdir(path / DRAFT), kept)))
+
+
+def save_report(comm: MPI.Comm, folder: Path, page: str | None) -> None:
+    """Add rank 0's page to a saved result."""
+
+    def write() -> None:
+        with drafting(folder):
+            draft = folder / DRAFT / REPORT
+            draft.write_text(f"{page}\n<!-- {MARK}, format {FORMAT} -->\n", encoding="utf-8")
+            draft.replace(folder / REPORT)
+
+    with _blaming(folder / REPORT):
+        on_root(comm, write)
+
+
+def named_files(problem: Problem) -> list[str]:
+    """The files that the problem's case names, as they are written there."""
+
+    def within(node: Any) -> Iterator[str]:
+        if isinstance(node, dict) and isinstance(node.get("file"), str):
+            yield node["file"].replace("\\", "/")
+        for child in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
+            yield from within(child)
+
+    with suppress(ValueError):
+        return list(within(tomllib.loads((problem.case_text or "").translate({0xA0: " ", 0x202F: " "}))))
+    return []
+
+
+def _possible_inputs(problem: Problem, folder: Path) -> list[Path]:
+    """A problem does not know where its case lies, so any file of a name that it reads may be the one."""
+    names = named_files(problem) if problem.case_text else [READINGS]
+    return [folder / Path(name).name for name in names]
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {path} ({error.strerror or error}). Choose an output folder that you may "
+            "write to and that has room."
+        ) from None
+
+
+def write_readings(problem: Problem, values: Array, folder: Path) -> str:
+    """readings.csv, of `values` at the probes. Returns its digest."""
+    points, times = problem.probe_points, problem.probe_times
+    rows = np.column_stack([np.tile(points, (len(times), 1)), np.repeat(times, len(points)), values])
+    header = ",".join([*"xyz"[: points.shape[1]], "t", "value"])
+
+    def write() -> str:
+        np.savetxt(folder / READINGS, rows, "%.15g", ",", header=header, comments="")
+        return digest(folder / READINGS)
+
+    return on_root(problem.domain.comm, write)

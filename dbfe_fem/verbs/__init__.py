@@ -1,1 +1,0 @@
-"""The jobs that users ask for, each from a Problem to a result."""
