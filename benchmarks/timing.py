@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 import dbfe_fem
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.simulator.runs import Simulator
-from dbfe_fem.simulator.time_grid import GAMMA, second_origin, stage_times
+from dbfe_fem.simulator.scheme import GAMMA, stage_times
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,8 @@ def run_seconds(case: Path) -> tuple[float, float]:
         factors = splu((mass + stiffness).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
         u = np.zeros(len(load))
         for first, second in clocks:
-            u = factors.solve(mass @ second_origin(u, factors.solve(mass @ u - first * load)) - second * load)
+            change = factors.solve(mass @ u - first * load) - u
+            u = factors.solve(mass @ (u + (1 - GAMMA) / GAMMA * change) - second * load)
         return u
 
     np.testing.assert_allclose(lean(), simulator.run(draw, grid, [problem.end]).fields[:, 0], atol=1e-8)

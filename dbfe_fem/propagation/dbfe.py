@@ -16,11 +16,10 @@ from dbfe_fem.propagation.equations import coefficient_odes, eigenfield_equation
 from dbfe_fem.propagation.low_rank import leading_directions
 from dbfe_fem.propagation.subspace import Subspace
 from dbfe_fem.propagation.system import GalerkinSystem, MeanSolver, Stage
-from dbfe_fem.simulator.time_grid import GAMMA, second_origin, stage_times
+from dbfe_fem.simulator.scheme import Scheme
 
-_FEWEST_PROBES = 4
+_FEWEST_SKETCHES = 4
 _MOST_PASSES = 8
-_MOST_SPLITS = 6
 _ROUND_OFF = 1e-10
 _LEADING_MODES = 3
 _ADMIT = 0.3
@@ -44,34 +43,20 @@ class Dbfe:
         self.subspace = Subspace(system)
         self.step_tolerance = tolerance / np.sqrt(len(system.grid.times))
         self.most = rank or len(system.basis)
-        self._probes = _FEWEST_PROBES
+        self._sketches = _FEWEST_SKETCHES
         self._rng = np.random.default_rng(0)
 
     def states(self) -> Iterator[tuple[Array, Array]]:
         """The fields (size, w) and coefficients (terms, w) at time 0 and after each step."""
-        y = self._truncate(self.subspace.initial())
-        yield self.subspace.fields, y
-        for start, stop in self.system.grid.steps():
-            y = self._step(y, start, stop, _MOST_SPLITS if self.system.nonlinearity else 0)
+        scheme = Scheme(self._stage, not self.system.nonlinearity, self.subspace.padded, self._truncate)
+        for y in scheme.march(self._truncate(self.subspace.initial()), self.system.grid.steps()):
             yield self.subspace.fields, y
 
-    def _step(self, y: Array, start: float, stop: float, splits: int) -> Array:
-        (first_time, second_time), step = stage_times(start, stop), GAMMA * (stop - start)
+    def _stage(self, origin: Array, guess: Array, time: float, step: float) -> Array:
         try:
-            first = self._solve(Stage(self.system, first_time, step), y, y)
-            y = self.subspace.padded(y)
-            # A line through the first stage can leave the range in which a nonlinear term makes sense.
-            guess = first if self.system.nonlinearity else y + (first - y) / GAMMA
-            return self._truncate(
-                self._solve(Stage(self.system, second_time, step), guess, second_origin(y, first))
-            )
+            return self._solve(Stage(self.system, time, step), guess, origin)
         except (ConvergenceError, np.linalg.LinAlgError) as failure:
-            if not splits:
-                raise ConvergenceError(f"the expansion broke down at t = {stop:.6g} ({failure})") from None
-        middle = (start + stop) / 2
-        return self._step(
-            self._step(self.subspace.padded(y), start, middle, splits - 1), middle, stop, splits - 1
-        )
+            raise ConvergenceError(f"the expansion broke down at t = {time:.6g} ({failure})") from None
 
     def _allowed(self, y: Array) -> float:
         """Relative to the fluctuation, not to the mean, which may be a million times larger."""
@@ -87,7 +72,7 @@ class Dbfe:
         self.solver.prepare(stage, jacobian)
 
         for attempt in range(_MOST_PASSES):
-            modes, probes = self._stochastic_modes(y)
+            modes, sketches = self._stochastic_modes(y)
             residuals = (
                 mean_equation(stage, subspace, y, origin),
                 eigenfield_equations(stage, subspace, y, origin, modes),
@@ -101,7 +86,7 @@ class Dbfe:
             allowed = max(
                 self._allowed(y), self.step_tolerance * sizes[1:].sum() ** 0.5, _ROUND_OFF * sizes[0] ** 0.5
             )
-            predicted = -subspace.enlarge(errors, gram, _ADMIT * allowed, self.most + _FEWEST_PROBES)
+            predicted = -subspace.enlarge(errors, gram, _ADMIT * allowed, self.most + _FEWEST_SKETCHES)
             predicted[:, 0] /= _MEAN_EMPHASIS
             if attempt and not len(predicted):
                 break
@@ -109,7 +94,7 @@ class Dbfe:
             y = coefficient_odes(stage, subspace, y, origin, jacobian, lambda y: 0.03 * self._allowed(y))
             found = y[:, subspace.width - len(predicted) :].T
             surprise = np.linalg.norm(np.hstack([found[:, :1], found @ modes]) - predicted)
-            unseen = self._adapt_probes(gram, probes, allowed)
+            unseen = self._adapt_sketches(gram, sketches, allowed)
             if max(surprise, unseen) <= _SURPRISE * self._allowed(y):
                 break
         return y
@@ -117,27 +102,27 @@ class Dbfe:
     def _stochastic_modes(self, y: Array) -> tuple[Array, int]:
         """The leading Y_j, orthonormal; then random combinations of all else, and how many those are.
 
-        What the subspace lacks has low rank, so a few such probes stand for the trailing Y_j, and also
+        What the subspace lacks has low rank, so a few such sketches stand for the trailing Y_j, and also
         find what the forcing and the coefficients start in new stochastic directions.
         """
         fluctuation = y[1:]
-        if len(fluctuation) <= _LEADING_MODES + self._probes:
+        if len(fluctuation) <= _LEADING_MODES + self._sketches:
             return np.eye(len(y))[:, 1:], 0
         directions = on_root(self.comm, lambda: leading_directions(fluctuation, self._allowed(y)))
         leading = fluctuation @ directions[:, :_LEADING_MODES]
         leading /= np.linalg.norm(leading, axis=0)
-        probes = self._rng.standard_normal((len(fluctuation), self._probes)) / np.sqrt(self._probes)
-        modes = np.hstack([leading, probes - leading @ (leading.T @ probes)])
-        return np.vstack([np.zeros(modes.shape[1]), modes]), self._probes
+        sketches = self._rng.standard_normal((len(fluctuation), self._sketches)) / np.sqrt(self._sketches)
+        modes = np.hstack([leading, sketches - leading @ (leading.T @ sketches)])
+        return np.vstack([np.zeros(modes.shape[1]), modes]), self._sketches
 
-    def _adapt_probes(self, gram: Array, probes: int, allowed: float) -> float:
-        """Estimate what the probes missed, from how far each lies from the span of all other columns."""
-        if not probes or not gram.any():
+    def _adapt_sketches(self, gram: Array, sketches: int, allowed: float) -> float:
+        """Estimate what the sketches missed, from how far each lies from the span of all other columns."""
+        if not sketches or not gram.any():
             return 0.0
         inverse = np.linalg.inv(gram + 1e-14 * np.trace(gram) * np.eye(len(gram)))
-        unseen = float(np.sqrt(np.sum(1 / np.abs(inverse.diagonal()[-probes:]))))
-        self._probes = min(2 * probes, 2 * self.most) if unseen > allowed else 3 * probes // 4
-        self._probes = max(self._probes, _FEWEST_PROBES)
+        unseen = float(np.sqrt(np.sum(1 / np.abs(inverse.diagonal()[-sketches:]))))
+        self._sketches = min(2 * sketches, 2 * self.most) if unseen > allowed else 3 * sketches // 4
+        self._sketches = max(self._sketches, _FEWEST_SKETCHES)
         return unseen
 
     def _truncate(self, y: Array) -> Array:

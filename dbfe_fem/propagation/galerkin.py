@@ -8,7 +8,7 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.parallel import total
 from dbfe_fem.propagation.anderson import find_root
 from dbfe_fem.propagation.system import Data, GalerkinSystem, MeanSolver, Stage, at_time
-from dbfe_fem.simulator.time_grid import GAMMA, second_origin, stage_times
+from dbfe_fem.simulator.scheme import Scheme
 
 
 class FullGalerkin:
@@ -25,14 +25,14 @@ class FullGalerkin:
         """X at time 0 and after each step."""
         x = self._sum(at_time(self.system.initial, 0.0))
         slope = np.zeros_like(x)
-        yield x, None
-        for start, stop in self.system.grid.steps():
-            (first_time, second_time), step = stage_times(start, stop), GAMMA * (stop - start)
-            first = self._solve(Stage(self.system, first_time, step), x + step * slope, x)
-            origin = second_origin(x, first)
-            x = self._solve(Stage(self.system, second_time, step), x + (first - x) / GAMMA, origin)
-            slope = (x - origin) / step
-            yield x, None
+
+        def solve(origin: Array, _: Array, time: float, step: float) -> Array:
+            x = self._solve(Stage(self.system, time, step), origin + step * slope, origin)
+            slope[:] = (x - origin) / step
+            return x
+
+        for state in Scheme(solve, not self.system.nonlinearity).march(x, self.system.grid.steps()):
+            yield state, None
 
     def _sum(self, data: list[tuple[Data, Array]]) -> Array:
         result = np.zeros((self.model.space.size, len(self.system.basis)))

@@ -8,6 +8,7 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.propagation.expansion import Expansion
 from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.scheme import RICHARDSON
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Chart, select, stratified_normals
 
@@ -40,7 +41,7 @@ class ErrorGauge:
         for row in repeated:
             finer = simulator.run(select(values, row), grid.halved(), self.times).fields
             self._step_errors += np.array(
-                [self._squares(4 / 3 * e) for e in (finer - self._runs[row]).T]
+                [self._squares(RICHARDSON * e) for e in (finer - self._runs[row]).T]
             ) / len(repeated)
 
     def _squares(self, error: Array) -> tuple[float, float]:

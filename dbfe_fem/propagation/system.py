@@ -12,7 +12,8 @@ from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.terms import Term, is_symmetric
 from dbfe_fem.propagation.inputs import ExpandedInput, InputExpander
 from dbfe_fem.propagation.nonlinear import Nonlinearity
-from dbfe_fem.simulator.time_grid import TimeGrid, stage_times
+from dbfe_fem.simulator.scheme import stage_times
+from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.multipliers import Identity, Multiplier
 from dbfe_fem.stochastic.unknowns import Chart

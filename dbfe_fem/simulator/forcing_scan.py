@@ -5,7 +5,8 @@ import numpy as np
 from dbfe_fem.arrays import Array
 from dbfe_fem.fem.coefficients import scattered_rows
 from dbfe_fem.simulator.runs import Simulator
-from dbfe_fem.simulator.time_grid import GAMMA, merged
+from dbfe_fem.simulator.scheme import GAMMA
+from dbfe_fem.simulator.time_grid import merged
 from dbfe_fem.stochastic.unknowns import Values
 from dbfe_fem.symbolic.switches import scan_times
 

@@ -16,8 +16,9 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.simulator.forcing_scan import ForcingScan
 from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.scheme import RICHARDSON
 from dbfe_fem.simulator.stepper import Stepper
-from dbfe_fem.simulator.time_grid import GAMMA, TimeGrid, merged
+from dbfe_fem.simulator.time_grid import TimeGrid, merged
 from dbfe_fem.stochastic.unknowns import Values
 
 TIME_SHARE = 0.02
@@ -121,7 +122,7 @@ class _Control:
             excess = max(excess, np.sqrt(np.mean((readings / allowed) ** 2)))
         if accuracy.outputs is not None:
             excess = max(excess, np.max(over_mesh / np.maximum(accuracy.outputs, 1e-8 * self.field_scale)))
-        return float(4 / 3 * excess)
+        return float(RICHARDSON * excess)
 
     def search(self) -> TimeGrid:
         local_tolerance = 10 * self.accuracy.share
@@ -158,10 +159,10 @@ class _Control:
         """One step, and its distance from the first-order solution on the same stages."""
         try:
             with np.errstate(all="ignore"):
-                ahead, first = stepper.step(u, start, stop)
+                ahead, rougher = stepper.scheme.step(u, start, stop)
         except ConvergenceError:
             return u, np.inf
-        difference = np.where(self.model.fixed, 0.0, ahead - u - (first - u) / GAMMA)
+        difference = np.where(self.model.fixed, 0.0, ahead - rougher)
         error = max(
             self.model.rms(difference) / self.field_scale, self._at_points(difference) / self.point_scale
         )

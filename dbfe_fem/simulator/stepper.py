@@ -9,7 +9,7 @@ from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.substructures import Solver
 from dbfe_fem.fem.terms import NonlinearTerm, Term, trial_axis
-from dbfe_fem.simulator.time_grid import GAMMA, second_origin, stage_times
+from dbfe_fem.simulator.scheme import Scheme
 from dbfe_fem.stochastic.unknowns import Values
 from dbfe_fem.symbolic.expression import RATE
 
@@ -92,28 +92,13 @@ class Stepper:
     def initial(self) -> Array:
         return self.model.initial_state(self.draw)
 
-    def step(self, u: Array, start: float, stop: float) -> tuple[Array, Array]:
-        """The solution at `stop`, and the first stage on the way."""
-        first_time, second_time = stage_times(start, stop)
-        first = self._backward_euler(u, u, first_time, GAMMA * (stop - start))
-        return self._backward_euler(
-            second_origin(u, first), first, second_time, GAMMA * (stop - start)
-        ), first
+    @property
+    def scheme(self) -> Scheme:
+        return Scheme(self._backward_euler, not self.model.terms.nonlinear)
 
     def march(self, steps: Iterable[tuple[float, float]]) -> Iterator[Array]:
         """The solution at time 0, and after each step."""
-        yield (u := self.initial())
-        for start, stop in steps:
-            yield (u := self._advance(u, start, stop, splits=8 if self.model.terms.nonlinear else 0))
-
-    def _advance(self, u: Array, start: float, stop: float, splits: int) -> Array:
-        try:
-            return self.step(u, start, stop)[0]
-        except ConvergenceError:
-            if not splits:
-                raise
-        middle = (start + stop) / 2
-        return self._advance(self._advance(u, start, middle, splits - 1), middle, stop, splits - 1)
+        return self.scheme.march(self.initial(), steps)
 
     def _backward_euler(self, origin: Array, guess: Array, time: float, step: float) -> Array:
         model, now = self.model, {**self.draw, "t": np.array(time)}

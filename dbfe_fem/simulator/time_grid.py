@@ -1,4 +1,4 @@
-"""Time steps, and the L-stable second-order scheme that the simulator and the expansion share."""
+"""Time steps, and interpolation between them."""
 
 from __future__ import annotations
 
@@ -12,20 +12,7 @@ from dbfe_fem import limits
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError
 
-GAMMA = 1 - 0.5**0.5
-"""Two-stage SDIRK. Each stage is a backward Euler step of GAMMA * h, the second from `second_origin`."""
-
 _SAME = 1e-11
-
-
-def stage_times(start: float, stop: float) -> tuple[float, float]:
-    """The second stage stands just before `stop`, so that it is on this side of a switch."""
-    step = stop - start
-    return start + GAMMA * step, stop - max(1e-10 * step, 4 * np.spacing(stop))
-
-
-def second_origin(start: Array, first_stage: Array) -> Array:
-    return start + (1 - GAMMA) / GAMMA * (first_stage - start)
 
 
 def check_step(end: float, step: float) -> None:
