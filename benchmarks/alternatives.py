@@ -23,7 +23,7 @@ from dbfe_fem.sampling.metropolis import sample
 from dbfe_fem.sampling.mixture import Mixture
 from dbfe_fem.sampling.tempering import temper
 from dbfe_fem.stochastic.basis import ChaosBasis
-from dbfe_fem.stochastic.unknowns import Chart
+from dbfe_fem.stochastic.unknowns import InputLaw
 
 # Importance sampling with 2,500 solves of an independent code (scikit-fem), of effective size 2,339.
 REFERENCE_MEAN = np.array([0.2003104, -0.2006116, 0.1457883, 0.2021466, 0.08571322, 0.1425363])
@@ -36,8 +36,8 @@ class Contest:
     def __init__(self, ours: Calibration) -> None:
         self.ours, self.posterior, self.model = ours, ours.posterior, ours.model
         self.forward, self.rng = Forward(ours.model, Stopwatch()), np.random.default_rng(1)
-        self.chart = Chart(self.model.unknowns)
-        self.forward.prepare([self.chart], None)
+        self.law = InputLaw(self.model.unknowns)
+        self.forward.prepare([self.law], None)
 
     def error(self, scores: Array) -> float:
         values = self.posterior.values(scores)
@@ -60,8 +60,8 @@ class Contest:
 
     def regression(self) -> tuple[Array, int]:
         """Least squares on chaospy's Hermite polynomials of order 3, with two prior runs a term."""
-        basis = ChaosBasis.total_degree(self.chart.germs, 3)
-        nodes = self.chart.draw(2 * len(basis), self.rng)
+        basis = ChaosBasis.total_degree(self.law.germs, 3)
+        nodes = self.law.draw(2 * len(basis), self.rng)
         coefficients = np.linalg.lstsq(basis(nodes), self.forward.simulate(nodes)[0])[0]
         density = self.posterior.density(lambda scores: basis(scores) @ coefficients)
         chains = sample(density, temper(density, Mixture.standard(nodes.shape[1]), self.rng), self.rng)

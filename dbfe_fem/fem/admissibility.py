@@ -24,15 +24,15 @@ _FAR_TAIL = 6.0
 _PLACES = 200
 
 
-def check_coefficients(model: Discretisation) -> list[Notice]:
+def check_coefficients(pde: Discretisation) -> list[Notice]:
     """Raises InputError on every rank. A negative boundary coefficient is only warned of."""
-    median = model.unknowns.median()
-    _check_all_finite(model, median, "with the unknowns at their medians")
-    initial = model.initial_state(median)
+    median = pde.unknowns.median()
+    _check_all_finite(pde, median, "with the unknowns at their medians")
+    initial = pde.initial_state(median)
     notices = []
-    for given in model.problem.positive:
-        if (chance := _negative_chance(model, given, initial)) > NEGATIVE_CHANCE:
-            names = sorted(given.expression.names & model.unknowns.columns.keys())
+    for given in pde.problem.positive:
+        if (chance := _negative_chance(pde, given, initial)) > NEGATIVE_CHANCE:
+            names = sorted(given.expression.names & pde.unknowns.columns.keys())
             how = (
                 f"with probability {100 * chance:.2g}% under the prior of {', '.join(names)}"
                 if names
@@ -47,22 +47,22 @@ def check_coefficients(model: Discretisation) -> list[Notice]:
     return notices
 
 
-def without_negative_tails(model: Discretisation) -> Unknowns:
+def without_negative_tails(pde: Discretisation) -> Unknowns:
     """The unknowns, with each prior cut off where it alone turns a capacity or diffusivity negative.
 
     That is less than NEGATIVE_CHANCE of it, and there is no solution there; but polynomials of high order
     would reach so far, and blow up.
     """
-    unknowns, median = model.unknowns, model.unknowns.median()
+    unknowns, median = pde.unknowns, pde.unknowns.median()
     priors = dict(unknowns.parameters)
     for name in sorted(
-        priors.keys() & set().union(*(given.expression.names for given in model.problem.positive))
+        priors.keys() & set().union(*(given.expression.names for given in pde.problem.positive))
     ):
         prior, tails = priors[name], []
         for far in (-_FAR_TAIL, _FAR_TAIL):
             inside, outside, score = 0.0, np.copysign(np.inf, far), far
             for _ in range(20):
-                if negative_coefficient(model, median | {name: prior.from_normal(np.array([score]))}):
+                if negative_coefficient(pde, median | {name: prior.from_normal(np.array([score]))}):
                     outside = score
                 elif score == far:
                     inside = outside
@@ -76,56 +76,50 @@ def without_negative_tails(model: Discretisation) -> Unknowns:
     return Unknowns(priors, unknowns.modes)
 
 
-def check_draw(model: Discretisation, draw: Values) -> None:
+def check_draw(pde: Discretisation, draw: Values) -> None:
     """Refuses values that the user has set, if a coefficient is not finite or negative with them."""
-    _check_all_finite(model, draw, "with the values set")
-    if key := negative_coefficient(model, draw):
+    _check_all_finite(pde, draw, "with the values set")
+    if key := negative_coefficient(pde, draw):
         raise InputError(f"{key} is negative with the values set. Choose values that keep it positive.")
 
 
-def negative_coefficient(model: Discretisation, draw: Values) -> str | None:
+def negative_coefficient(pde: Discretisation, draw: Values) -> str | None:
     """The key of an uncertain capacity or diffusivity that is negative somewhere for this draw."""
-    uncertain = [given for given in model.problem.positive if not given.expression.names.isdisjoint(draw)]
+    uncertain = [given for given in pde.problem.positive if not given.expression.names.isdisjoint(draw)]
     initial = (
-        model.initial_state(draw)
-        if any(given.expression.names & STATE for given in uncertain)
-        else np.empty(0)
+        pde.initial_state(draw) if any(given.expression.names & STATE for given in uncertain) else np.empty(0)
     )
     for given in uncertain:
-        if given.support.kind == "cells" and total(
-            model.comm, (_lowest(model, given, draw, initial) < 0).sum()
-        ):
+        if given.support.kind == "cells" and total(pde.comm, (_lowest(pde, given, draw, initial) < 0).sum()):
             return given.key
     return None
 
 
-def _check_all_finite(model: Discretisation, draw: Values, circumstance: str) -> None:
-    for term in model.terms.linear:
-        _check_finite(model, term.key, term.clock * term.scalar * term.shape, term.sites, draw, circumstance)
+def _check_all_finite(pde: Discretisation, draw: Values, circumstance: str) -> None:
+    for term in pde.terms.linear:
+        _check_finite(pde, term.key, term.clock * term.scalar * term.shape, term.sites, draw, circumstance)
 
 
-def _lowest(model: Discretisation, given: Given, draw: Values, initial: Array) -> Array:
+def _lowest(pde: Discretisation, given: Given, draw: Values, initial: Array) -> Array:
     """The coefficient's least value over time at each site, with u at its initial state."""
-    sites, expression = model.sites(given), given.expression
+    sites, expression = pde.sites(given), given.expression
     state = {name: sites.basis(trial_axis(name)) @ initial for name in expression.names & STATE}
-    values = ({**draw, **state, "t": time} for time in _times(model, expression))
-    return reduce(np.minimum, (model.coefficients.evaluate(expression, sites, now) for now in values))
+    values = ({**draw, **state, "t": time} for time in _times(pde, expression))
+    return reduce(np.minimum, (pde.coefficients.evaluate(expression, sites, now) for now in values))
 
 
-def _times(model: Discretisation, expression: Expression) -> Array:
+def _times(pde: Discretisation, expression: Expression) -> Array:
     """Inside the span, since neither end is ever a stage's time."""
     shares = np.linspace(0.001, 0.999, _TIMES) if "t" in expression.names else np.zeros(1)
-    return model.problem.end * shares
+    return pde.problem.end * shares
 
 
 def _check_finite(
-    model: Discretisation, key: str, expression: Expression, sites: Sites, draw: Values, circumstance: str
+    pde: Discretisation, key: str, expression: Expression, sites: Sites, draw: Values, circumstance: str
 ) -> None:
-    for time in _times(model, expression):
-        bad = np.flatnonzero(
-            ~np.isfinite(model.coefficients.evaluate(expression, sites, {**draw, "t": time}))
-        )
-        for place in model.comm.allgather(sites.x[bad[:1]]):
+    for time in _times(pde, expression):
+        bad = np.flatnonzero(~np.isfinite(pde.coefficients.evaluate(expression, sites, {**draw, "t": time})))
+        for place in pde.comm.allgather(sites.x[bad[:1]]):
             if len(place):
                 where = ", ".join(f"{coordinate:.6g}" for coordinate in place[0])
                 when = f", t = {time:.6g}" if "t" in expression.names else ""
@@ -135,18 +129,16 @@ def _check_finite(
                 )
 
 
-def _negative_chance(model: Discretisation, given: Given, initial: Array) -> float:
+def _negative_chance(pde: Discretisation, given: Given, initial: Array) -> float:
     """The prior probability that the coefficient is negative somewhere, with u at its initial state."""
-    sites, expression = model.sites(given), given.expression
-    times, lowest = _times(model, expression), _lowest(model, given, model.unknowns.median(), initial)
-    parameters = {
-        name: prior for name, prior in model.unknowns.parameters.items() if name in expression.names
-    }
+    sites, expression = pde.sites(given), given.expression
+    times, lowest = _times(pde, expression), _lowest(pde, given, pde.unknowns.median(), initial)
+    parameters = {name: prior for name, prior in pde.unknowns.parameters.items() if name in expression.names}
     unknowns = Unknowns(
-        parameters, {name: m for name, m in model.unknowns.modes.items() if name in expression.names}
+        parameters, {name: m for name, m in pde.unknowns.modes.items() if name in expression.names}
     )
     if not len(unknowns):
-        return float(total(model.comm, (lowest < 0).any(), MPI.MAX))
+        return float(total(pde.comm, (lowest < 0).any(), MPI.MAX))
     # A field strays furthest in the corners.
     extremes = [
         pick(axis)
@@ -155,11 +147,11 @@ def _negative_chance(model: Discretisation, given: Given, initial: Array) -> flo
         if sites.size
     ]
     rows = np.union1d(scattered_rows(sites, _PLACES), extremes).astype(int)
-    places = model.coefficients.places(sites, expression.names, rows)
+    places = pde.coefficients.places(sites, expression.names, rows)
     state = {
         name: (sites.basis(trial_axis(name))[rows] @ initial)[:, None] for name in expression.names & STATE
     }
-    places = Places(places.count, places.known | state, places.modes).gathered(model.comm)
+    places = Places(places.count, places.known | state, places.modes).gathered(pde.comm)
     rng, negative, draws = np.random.default_rng(0), 0, 0
     for count in (8_000, 30_000, 300_000):
         for part in chunks(count, max(places.count, len(unknowns))):

@@ -153,7 +153,7 @@ class Discretisation:
         used = frozenset().union(*(expression.names for expression in self.terms.expressions))
         used = used.union(*(given.expression.names for given in self.problem.positive))
         in_shapes = frozenset().union(*(term.shape.names for term in self.terms.linear))
-        # Under a triangular chart, the first parameters depend on the fewest variables.
+        # Under a triangular law, the first parameters depend on the fewest variables.
         names = sorted(
             (name for name in self.problem.parameters if name in used), key=lambda n: n not in in_shapes
         )

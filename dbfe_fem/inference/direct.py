@@ -11,7 +11,7 @@ from dbfe_fem.problem import SamplerSettings
 from dbfe_fem.sampling.metropolis import sample
 from dbfe_fem.sampling.mixture import Mixture
 from dbfe_fem.sampling.tempering import temper
-from dbfe_fem.stochastic.unknowns import Chart
+from dbfe_fem.stochastic.unknowns import InputLaw
 from dbfe_fem.surrogate.atlas import ForwardModel
 
 _SCOUTS = 200
@@ -24,7 +24,7 @@ def sample_directly(
 ) -> Outcome:
     """Gauss-Newton from the best of many prior draws finds the modes, and shapes the first proposals."""
     inner = len(posterior.inner)
-    forward.prepare([Chart(posterior.inner)], None)
+    forward.prepare([InputLaw(posterior.inner)], None)
     exact = posterior.density(lambda scores: forward.simulate(scores)[0])
     scouts = forward.share(rng.standard_normal((min(_SCOUTS, 20 * max(1, inner)), posterior.dimension)))
     heights = exact(scouts)
@@ -40,11 +40,11 @@ def sample_directly(
         ):
             clouds.append(forward.share(_linearised_draws(forward, posterior, peak, rng)))
     noise = posterior.likelihood.noise_std(posterior.values(clouds[0])).mean(axis=0)
-    charts = [
-        Chart(posterior.inner, cloud[:, :inner].mean(axis=0), np.diag(cloud[:, :inner].std(axis=0)))
+    laws = [
+        InputLaw(posterior.inner, cloud[:, :inner].mean(axis=0), np.diag(cloud[:, :inner].std(axis=0)))
         for cloud in clouds
     ]
-    forward.prepare(charts, 0.1 * noise / np.sqrt(len(noise)))
+    forward.prepare(laws, 0.1 * noise / np.sqrt(len(noise)))
     log.info("Sampling with the simulator, from %d mode(s)", len(clouds))
     chains = sample(
         exact, np.vstack(clouds), rng, samples=settings.samples, burn_in=settings.burn_in, chains=4

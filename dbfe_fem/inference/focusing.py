@@ -14,8 +14,8 @@ from dbfe_fem.progress import Stopwatch
 from dbfe_fem.sampling.tempering import temper
 from dbfe_fem.stochastic.adaptivity import Spectrum, enriched, first_basis
 from dbfe_fem.stochastic.basis import ChaosBasis
-from dbfe_fem.stochastic.unknowns import Chart, stratified_normals
-from dbfe_fem.surrogate.atlas import REACH, Atlas, ForwardModel, Patch, fit_charts
+from dbfe_fem.stochastic.unknowns import InputLaw, stratified_normals
+from dbfe_fem.surrogate.atlas import REACH, Atlas, ForwardModel, Patch, fit_laws
 
 _RUNS_A_ROUND = 8
 _CHEAP_TERMS = 40
@@ -23,36 +23,36 @@ _CHEAP_TERMS = 40
 
 @dataclass(eq=False)
 class Focusing:
-    """Runs rounds. `leads` are charts on which the last round suspects further modes."""
+    """Runs rounds. `leads` are laws on which the last round suspects further modes."""
 
     forward: ForwardModel
     posterior: Posterior
     settings: SolverSettings
     rng: np.random.Generator
     stopwatch: Stopwatch
-    leads: list[Chart] = field(default_factory=list)
+    leads: list[InputLaw] = field(default_factory=list)
     _runs: Runs | None = None
     _spectra: dict[Patch, Spectrum] = field(default_factory=dict)
 
     def first_state(self, width: float = 1.0) -> State:
         """Over the prior, or over a Gaussian `width` times as wide."""
         unknowns, self._runs = self.posterior.inner, None
-        chart = (
-            Chart(unknowns)
+        law = (
+            InputLaw(unknowns)
             if width == 1
-            else Chart(unknowns, np.zeros(len(unknowns)), width * np.eye(len(unknowns)))
+            else InputLaw(unknowns, np.zeros(len(unknowns)), width * np.eye(len(unknowns)))
         )
-        basis, is_rough = self.first_basis(chart), self.settings.focus and self.settings.rank is None
+        basis, is_rough = self.first_basis(law), self.settings.focus and self.settings.rank is None
         tolerance = 0.1 if is_rough and len(basis) >= _CHEAP_TERMS else 0.002
-        return State([Plan(chart, basis, tolerance)])
+        return State([Plan(law, basis, tolerance)])
 
-    def first_basis(self, chart: Chart, *, is_focused: bool = False) -> ChaosBasis:
+    def first_basis(self, law: InputLaw, *, is_focused: bool = False) -> ChaosBasis:
         """A focused expansion has low rank, so terms are cheap, and a cubic one is often the last."""
         if self.settings.order is not None:
-            return ChaosBasis.total_degree(chart.germs, self.settings.order)
-        if is_focused and 4 < len(chart.germs) <= 8 and self.settings.max_terms >= 165:
-            return ChaosBasis.total_degree(chart.germs, 3)
-        return first_basis(chart.germs, self.settings.max_terms)
+            return ChaosBasis.total_degree(law.germs, self.settings.order)
+        if is_focused and 4 < len(law.germs) <= 8 and self.settings.max_terms >= 165:
+            return ChaosBasis.total_degree(law.germs, 3)
+        return first_basis(law.germs, self.settings.max_terms)
 
     def compare(self, atlas: Atlas, runs: Runs) -> Comparison:
         self._runs = runs
@@ -104,7 +104,7 @@ class Focusing:
 
     def fit_steps(self, state: State) -> bool:
         """Fit the time steps to the posterior so far, and to the noise. True if they changed."""
-        charts, tolerance = [plan.chart for plan in state.plans], None
+        laws, tolerance = [plan.law for plan in state.plans], None
         if state.draws is not None:
             inner, likelihood = self.posterior.inner, self.posterior.likelihood
             noise = np.median(
@@ -112,10 +112,10 @@ class Focusing:
                 axis=0,
             )
             tolerance = 0.1 * noise / np.sqrt(len(noise))
-            if charts[0].factor is None and len(inner):
+            if laws[0].factor is None and len(inner):
                 draws = state.draws[:, : len(inner)]
-                charts = [Chart(inner, draws.mean(axis=0), np.diag(draws.std(axis=0) + 1e-12))]
-        if changed := self.forward.prepare(charts, tolerance):
+                laws = [InputLaw(inner, draws.mean(axis=0), np.diag(draws.std(axis=0) + 1e-12))]
+        if changed := self.forward.prepare(laws, tolerance):
             self._runs = None
         return changed
 
@@ -138,20 +138,20 @@ class Focusing:
     def _runs_for(self, atlas: Atlas, draws: Array) -> Runs:
         """The last round's runs, and more for any patch that they do not test."""
         runs = self._runs or Runs.at(self._pick(atlas, draws, _RUNS_A_ROUND), self.forward, self.posterior)
-        scores = runs.scores[:, : atlas.charts.dimension]
+        scores = runs.scores[:, : atlas.laws.dimension]
         served = np.bincount(
             atlas.locate(scores)[0][atlas.reach(scores) <= REACH], minlength=len(atlas.patches)
         )
         for patch in (patch for patch, count in zip(atlas.patches, served, strict=True) if count < 3):
             more = draws[self.rng.integers(len(draws), size=3)]
-            more[:, : atlas.charts.dimension] = Atlas([patch]).charts.draw(3, self.rng)
+            more[:, : atlas.laws.dimension] = Atlas([patch]).laws.draw(3, self.rng)
             runs = runs.joined(Runs.at(self.forward.share(more), self.forward, self.posterior))
         return runs
 
     def _pick(self, atlas: Atlas, draws: Array, count: int) -> Array:
         return self.forward.share(pick_draws(draws, atlas, count, self.rng))
 
-    def _find_leads(self, atlas: Atlas, draws: Array, extra_variance: Array | None) -> list[Chart]:
+    def _find_leads(self, atlas: Atlas, draws: Array, extra_variance: Array | None) -> list[InputLaw]:
         """A patch that gets no draws may have just missed its mode, or hold one that the particles
         passed by.
         """
@@ -172,32 +172,32 @@ class Focusing:
                 is_offside and heights[0] > heights[1] - 8
             )
             if is_promising and np.mean(served[atlas.locate(own)[0]] < 4) > 0.5:
-                leads += fit_charts(inner, own, alone, self.rng, widening=1.5, split=False)[:1]
+                leads += fit_laws(inner, own, alone, self.rng, widening=1.5, split=False)[:1]
         return self.forward.share(leads)
 
     def _scouts(self, atlas: Atlas) -> Array:
-        """Draws somewhat wider than the first chart: a mode can hide in the tails, where its errors are
+        """Draws somewhat wider than the first law: a mode can hide in the tails, where its errors are
         largest.
         """
         inner, scores = len(self.posterior.inner), stratified_normals(14, self.posterior.dimension, self.rng)
-        scores[:, :inner] = (1 + 0.6 / max(1, inner) ** 0.7) * scores[:, :inner] @ atlas.charts.factors[0].T
+        scores[:, :inner] = (1 + 0.6 / max(1, inner) ** 0.7) * scores[:, :inner] @ atlas.laws.factors[0].T
         return self.forward.share(scores)
 
     def _solve(self, plan: Plan, retreats: int = 5) -> Patch:
         """High orders reach far into the tails, where the equation may fail: then retreat from them."""
         try:
-            return self.forward.expand(plan.chart, plan.basis, plan.tolerance)
+            return self.forward.expand(plan.law, plan.basis, plan.tolerance)
         except ConvergenceError:
-            chart, degree = plan.chart, int(plan.basis.indices.sum(axis=1).max())
+            law, degree = plan.law, int(plan.basis.indices.sum(axis=1).max())
             if retreats and self.settings.order is None and degree > 2:
                 basis = plan.basis.up_to_degree(max(2, degree // 2))
             elif retreats and self.settings.focus:
-                centre, factor = chart.gaussian
-                chart = Chart(chart.unknowns, centre, 0.6 * factor)
-                basis = ChaosBasis(chart.germs, plan.basis.indices)
+                centre, factor = law.gaussian
+                law = InputLaw(law.unknowns, centre, 0.6 * factor)
+                basis = ChaosBasis(law.germs, plan.basis.indices)
             else:
                 raise
-        return self._solve(Plan(chart, basis, plan.tolerance), retreats - 1)
+        return self._solve(Plan(law, basis, plan.tolerance), retreats - 1)
 
     def _usable(self, patch: Patch, comparison: Comparison, state: State) -> Patch:
         spectrum, size = self.spectrum(patch, comparison), len(patch.basis)
@@ -213,8 +213,8 @@ class Focusing:
             basis = enriched(patch.basis, min(most, 2 * size))
         if basis.is_within(patch.basis):
             return patch
-        refined = self._solve(Plan(patch.chart, basis, min(patch.tolerance, coarseness / 3)))
-        if refined.chart is not patch.chart:
+        refined = self._solve(Plan(patch.law, basis, min(patch.tolerance, coarseness / 3)))
+        if refined.law is not patch.law:
             return patch
         self._spectra[refined] = spectrum
         return refined

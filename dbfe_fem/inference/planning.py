@@ -1,4 +1,4 @@
-"""Decides what the next round of focusing solves: on which charts, with which bases, how precisely."""
+"""Decides what the next round of focusing solves: on which laws, with which bases, how precisely."""
 
 from collections.abc import Sequence
 
@@ -9,8 +9,8 @@ from dbfe_fem.inference.state import Plan, State
 from dbfe_fem.inference.verification import Comparison
 from dbfe_fem.stochastic.adaptivity import enriched
 from dbfe_fem.stochastic.basis import ChaosBasis
-from dbfe_fem.stochastic.unknowns import Chart
-from dbfe_fem.surrogate.atlas import Atlas, Patch, fit_charts
+from dbfe_fem.stochastic.unknowns import InputLaw
+from dbfe_fem.surrogate.atlas import Atlas, Patch, fit_laws
 
 MOST_ROUNDS = 14
 _CORRECTING_RUNS = 3000
@@ -22,19 +22,19 @@ def plan_next(focusing: Focusing, state: State, comparison: Comparison) -> bool:
     assert state.draws is not None
     atlas, settings = comparison.atlas, focusing.settings
     at_edge = focusing.is_at_edge(atlas, state.draws)
-    charts: Sequence[Chart] = [patch.chart for patch in atlas.patches]
+    laws: Sequence[InputLaw] = [patch.law for patch in atlas.patches]
     if settings.focus and len(focusing.posterior.inner):
         state.widening *= 1.25 if at_edge and state.settled_rounds else 1.0
         draws, split = state.draws[:, : len(focusing.posterior.inner)], state.settled_rounds >= 2
-        fitted = fit_charts(
+        fitted = fit_laws(
             focusing.posterior.inner, draws, atlas, focusing.rng, widening=state.widening, split=split
         )
-        charts = focusing.forward.share(fitted) + focusing.leads
-    formers = [_nearest(chart, atlas) for chart in charts]
+        laws = focusing.forward.share(fitted) + focusing.leads
+    formers = [_nearest(law, atlas) for law in laws]
     state.plans = [
-        _plan(focusing, c, former, comparison, state) for c, former in zip(charts, formers, strict=True)
+        _plan(focusing, c, former, comparison, state) for c, former in zip(laws, formers, strict=True)
     ]
-    settled = not any(_has_moved(chart, former.chart) for chart, former in zip(charts, formers, strict=True))
+    settled = not any(_has_moved(law, former.law) for law, former in zip(laws, formers, strict=True))
     state.settled_rounds += settled
     errors = [done.error for done in state.rounds]
     is_fixed = settings.order is not None and settings.rank is not None
@@ -52,17 +52,17 @@ def plan_next(focusing: Focusing, state: State, comparison: Comparison) -> bool:
     return len(errors) < MOST_ROUNDS
 
 
-def _nearest(chart: Chart, atlas: Atlas) -> Patch:
-    return atlas.patches[0 if chart.centre is None else int(atlas.locate(chart.centre[None])[0][0])]
+def _nearest(law: InputLaw, atlas: Atlas) -> Patch:
+    return atlas.patches[0 if law.centre is None else int(atlas.locate(law.centre[None])[0][0])]
 
 
-def _plan(focusing: Focusing, chart: Chart, former: Patch, comparison: Comparison, state: State) -> Plan:
-    if _has_moved(chart, former.chart):
+def _plan(focusing: Focusing, law: InputLaw, former: Patch, comparison: Comparison, state: State) -> Plan:
+    if _has_moved(law, former.law):
         tolerance = float(np.clip(0.3 * state.target / (comparison.sharpness() + 1e-9), 2e-4, 1e-2))
-        return Plan(chart, focusing.first_basis(chart, is_focused=True), tolerance)
-    basis, error = ChaosBasis(chart.germs, former.basis.indices), comparison.error(former)
+        return Plan(law, focusing.first_basis(law, is_focused=True), tolerance)
+    basis, error = ChaosBasis(law.germs, former.basis.indices), comparison.error(former)
     if error <= 0.7 * state.target:
-        return Plan(chart, basis, former.tolerance)
+        return Plan(law, basis, former.tolerance)
     tolerance = max(1e-6, former.tolerance * np.clip(0.5 * state.target / error, 0.1, 0.7))
     spectrum = focusing.spectrum(former, comparison)
     missing = spectrum.missing()
@@ -74,16 +74,14 @@ def _plan(focusing: Focusing, chart: Chart, former: Patch, comparison: Compariso
         goal = min(0.6 * state.target, 0.6 * state.target / error * missing)
         grown = spectrum.basis_for(max(goal, 0.1 * state.target), most)
         is_new = not grown.is_within(basis)
-        basis = (
-            ChaosBasis(chart.germs, grown.indices) if is_new else enriched(basis, min(most, 2 * len(basis)))
-        )
-    return Plan(chart, basis, tolerance)
+        basis = ChaosBasis(law.germs, grown.indices) if is_new else enriched(basis, min(most, 2 * len(basis)))
+    return Plan(law, basis, tolerance)
 
 
-def _has_moved(chart: Chart, former: Chart) -> bool:
-    """Whether a chart is much narrower than the former one in some direction, or off its centre."""
-    if chart.factor is None or chart.centre is None or not len(chart.centre):
+def _has_moved(law: InputLaw, former: InputLaw) -> bool:
+    """Whether a law is much narrower than the former one in some direction, or off its centre."""
+    if law.factor is None or law.centre is None or not len(law.centre):
         return False
-    relative = np.linalg.solve(former.gaussian[1], chart.factor)
-    shift = former.standardise(chart.centre[None])
+    relative = np.linalg.solve(former.gaussian[1], law.factor)
+    shift = former.standardise(law.centre[None])
     return bool(np.linalg.svd(relative, compute_uv=False).min() < 0.4 or np.abs(shift).max() > 3)

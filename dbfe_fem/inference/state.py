@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.stochastic.basis import ChaosBasis
-from dbfe_fem.stochastic.unknowns import Chart
+from dbfe_fem.stochastic.unknowns import InputLaw
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Round:
 class Plan:
     """An expansion yet to be solved."""
 
-    chart: Chart
+    law: InputLaw
     basis: ChaosBasis
     tolerance: float
 

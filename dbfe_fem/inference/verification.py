@@ -33,7 +33,7 @@ class Runs:
 
 def pick_draws(draws: Array, atlas: Atlas, count: int, rng: np.random.Generator) -> Array:
     """About `count` of the draws, with a few from every patch that holds any, however light."""
-    which = atlas.locate(draws[:, : atlas.charts.dimension])[0]
+    which = atlas.locate(draws[:, : atlas.laws.dimension])[0]
     groups = (np.flatnonzero(which == patch) for patch in np.unique(which))
     sizes = ((rows, min(len(rows), max(3, round(count * len(rows) / len(draws))))) for rows in groups)
     return draws[np.concatenate([rng.choice(rows, size, replace=False) for rows, size in sizes])]

@@ -47,12 +47,12 @@ def calibrate(
         raise InputError("There is nothing to calibrate. Declare an unknown in [parameters] or [fields].")
     sampler = replace(problem.sampler, samples=samples or problem.sampler.samples)
     with started(problem, seed) as job:
-        posterior = Posterior(problem, job.model.unknowns, job.model.fields)
-        forward = Forward(job.model, job.stopwatch)
+        posterior = Posterior(problem, job.pde.unknowns, job.pde.fields)
+        forward = Forward(job.pde, job.stopwatch)
         if method == "direct":
             outcome = sample_directly(forward, posterior, sampler, job.rng)
         else:
-            store = None if checkpoint is None else Checkpoint(checkpoint, job.model, seed)
+            store = None if checkpoint is None else Checkpoint(checkpoint, job.pde, seed)
             state, original_seed = (store and store.load(job.rng)) or (None, job.seed)
             job = replace(job, seed=original_seed)
             focusing = Focusing(forward, posterior, problem.solver, job.rng, job.stopwatch)

@@ -70,20 +70,20 @@ class Calibration(Uncertain):
 
     def field(self, name: str) -> tuple[fem.Function, fem.Function]:
         """A random field's posterior mean and std."""
-        mean, std = self.field_moments(name, self.model.coefficients.modes[name])
-        return self.model.space.function(mean, f"{name}_mean"), self.model.space.function(std, f"{name}_std")
+        mean, std = self.field_moments(name, self.pde.coefficients.modes[name])
+        return self.pde.space.function(mean, f"{name}_mean"), self.pde.space.function(std, f"{name}_std")
 
     def stored(self) -> StoredPosterior:
-        return StoredPosterior.of(self.model, self.draws, self.verdict, self.reason, self.warnings)
+        return StoredPosterior.of(self.pde, self.draws, self.verdict, self.reason, self.warnings)
 
     def _findings(self) -> dict[str, Any]:
-        findings, model, outcome = super()._findings(), self.model, self.outcome
+        findings, pde, outcome = super()._findings(), self.pde, self.outcome
         fields = {
-            name: self.field_moments(name, model.probes.read(modes))
-            for name, modes in model.coefficients.modes.items()
+            name: self.field_moments(name, pde.probes.read(modes))
+            for name, modes in pde.coefficients.modes.items()
         }
         for i, probe in enumerate(findings["probes"]):
-            point = i % model.probes.count
+            point = i % pde.probes.count
             probe["fields"] = {
                 name: {"mean": float(m[point]), "std": float(s[point])} for name, (m, s) in fields.items()
             }
@@ -95,9 +95,9 @@ class Calibration(Uncertain):
             "rank": max((expansion.rank for expansion in self.expansions), default=0),
             "terms": max((expansion.terms for expansion in self.expansions), default=0),
             "rounds": [asdict(done) for done in outcome.rounds],
-            "readings": len(model.sensors.times),
-            "readings_skipped": sum(part.skipped for part in model.problem.readings),
-            "parameters": {name: self._described(name) for name in model.problem.parameters},
+            "readings": len(pde.sensors.times),
+            "readings_skipped": sum(part.skipped for part in pde.problem.readings),
+            "parameters": {name: self._described(name) for name in pde.problem.parameters},
             "discrepancy": {
                 name.removeprefix("discrepancy."): self._described(name) for name in hyperparameters
             },
@@ -117,7 +117,7 @@ class Calibration(Uncertain):
     def _fields(self) -> Iterator[Field]:
         yield from super()._fields()
         yield from eigenfields(self.expansions[0], self.moments.times) if self.expansions else ()
-        for name, modes in self.model.coefficients.modes.items():
+        for name, modes in self.pde.coefficients.modes.items():
             mean, std = self.field_moments(name, modes)
             yield f"{name}_mean", None, mean
             yield f"{name}_std", None, std
@@ -128,10 +128,10 @@ class Calibration(Uncertain):
             doubt = "" if self.verdict == "verified" else f"Its calibration is {self.verdict}. {self.reason}"
             patches = {patch.expansion: patch for patch in atlas.patches}
             pairs = [(expansion, patches[expansion]) for expansion in self.expansions]
-            write_expansions(self.model, pairs, self._origin() | {"doubt": doubt}, draft)
+            write_expansions(self.pde, pairs, self._origin() | {"doubt": doubt}, draft)
         rows, rng = self.predicted_rows, np.random.default_rng([self.seed, 1])
         on_root_only(
-            self.model.comm,
+            self.pde.comm,
             lambda: write_posterior(
                 self.stored(), self.posterior, self.predicted, rows, self._origin(), rng, draft
             ),
@@ -139,13 +139,13 @@ class Calibration(Uncertain):
         return {"expansions": len(self.expansions)}
 
     def _body(self) -> Body:
-        maps = Maps(self.model, self.model.sensors.points)
+        maps = Maps(self.pde, self.pde.sensors.points)
         summary, posterior = self.summary, self.posterior
         summaries = summary["parameters"] | {f"discrepancy.{n}": s for n, s in summary["discrepancy"].items()}
         known = posterior.inner.parameters | posterior.outer.parameters
         priors = {name: known[name] for name in summaries}
         fields = []
-        for name, modes in self.model.coefficients.modes.items():
+        for name, modes in self.pde.coefficients.modes.items():
             mean, std = self.field_moments(name, modes)
             caption = f"The field {name} as the readings reveal it, and how uncertain it remains."
             fields.append(
@@ -155,7 +155,7 @@ class Calibration(Uncertain):
             )
         # The fit needs no other rank, and rank 0 alone shows it.
         scores = flat(self.outcome.chains)[self.predicted_rows]
-        fit = Fit(posterior, scores, self.predicted, self.seed) if self.model.comm.rank == 0 else None
+        fit = Fit(posterior, scores, self.predicted, self.seed) if self.pde.comm.rank == 0 else None
         has_discrepancy = bool(summary["discrepancy"])
         rounds, expansion = summary["rounds"], next(iter(self.expansions), None)
         focusing = "Focusing: each round builds the expansion again, closer around the posterior."

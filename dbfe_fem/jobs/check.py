@@ -23,24 +23,24 @@ class Check(Result):
     command: ClassVar[str] = "check"
 
     def _findings(self) -> dict[str, Any]:
-        return {"readings": len(self.model.sensors.times), "understood": _understood(self.model)}
+        return {"readings": len(self.pde.sensors.times), "understood": _understood(self.pde)}
 
     def _body(self) -> Body:
-        maps = Maps(self.model, self.model.sensors.points)
-        model, summary, rng = self.model, self.summary, np.random.default_rng(self.seed)
+        maps = Maps(self.pde, self.pde.sensors.points)
+        pde, summary, rng = self.pde, self.summary, np.random.default_rng(self.seed)
         draws = []
-        for name, modes in model.coefficients.modes.items():
-            count = 5 if model.space.domain.gdim == 1 else max(2, 4 // len(maps.views))
+        for name, modes in pde.coefficients.modes.items():
+            count = 5 if pde.space.domain.gdim == 1 else max(2, 4 // len(maps.views))
             fields = modes @ rng.standard_normal((modes.shape[1], count))
             caption = (
                 f"Random draws from the prior of the field {name}. The real field should look like them."
             )
-            if model.space.domain.gdim == 1:
+            if pde.space.domain.gdim == 1:
                 draws.append(maps.curves(caption, name, fields, []))
             else:
                 layers = [Layer(f"{name}, draw {i}", field, SIGNED) for i, field in enumerate(fields.T, 1)]
                 draws.append(maps.picture(caption, layers))
-        priors = model.problem.parameters
+        priors = pde.problem.parameters
         sections = [
             Section("The mesh", [*mesh_pictures(maps, summary["mesh"]), mesh_table(summary["mesh"])]),
             Section("The prior", [unknowns.prior_table(priors), *unknowns.densities(priors, {}), *draws]),
@@ -49,12 +49,10 @@ class Check(Result):
         return "Check", Verdict("good", "The case is valid. Nothing was solved", lines), sections
 
 
-def _understood(model: Discretisation) -> list[str]:
-    problem = model.problem
+def _understood(pde: Discretisation) -> list[str]:
+    problem = pde.problem
     steps = f"in steps of {problem.step:g}" if problem.step else "in steps chosen for the tolerance"
-    lines = [
-        f"Equation: {'nonlinear' if model.terms.nonlinear else 'linear'}, to t = {problem.end:g} {steps}"
-    ]
+    lines = [f"Equation: {'nonlinear' if pde.terms.nonlinear else 'linear'}, to t = {problem.end:g} {steps}"]
     for name, prior in problem.parameters.items():
         low, median, high = prior.from_normal(ndtri([0.05, 0.5, 0.95]))
         lines.append(f"Prior of {name}: median {median:.4g}, 90% between {low:.4g} and {high:.4g}")
@@ -76,6 +74,6 @@ def check(problem: Problem, *, seed: int | None = None) -> Check:
     with started(problem, seed) as job:
         if problem.step is not None:
             check_step(problem.end, problem.step)
-        if len(job.model.sensors.times):
+        if len(job.pde.sensors.times):
             Likelihood(problem.readings, problem.discrepancy is not None)
         return Check(**job.shared_fields())

@@ -19,7 +19,7 @@ from dbfe_fem.progress import Stopwatch
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    model: Discretisation
+    pde: Discretisation
     seed: int
     rng: np.random.Generator
     stopwatch: Stopwatch
@@ -28,7 +28,7 @@ class Job:
     def shared_fields(self) -> dict[str, Any]:
         """The arguments that every Result takes."""
         seconds = self.stopwatch.seconds | {"total": self.stopwatch.elapsed}
-        return {"model": self.model, "seed": self.seed, "seconds": seconds, "warnings": tuple(self.warnings)}
+        return {"pde": self.pde, "seed": self.seed, "seconds": seconds, "warnings": tuple(self.warnings)}
 
 
 @contextmanager
@@ -43,11 +43,11 @@ def started(problem: Problem, seed: int | None) -> Iterator[Job]:
     with threadpool_limits(None if "OMP_NUM_THREADS" in os.environ else 1):
         stopwatch = Stopwatch()
         with stopwatch.phase("setup"):
-            model = Discretisation(problem)
-            warnings = [*problem.domain.notices, *problem.notices, *check_coefficients(model)]
-            model.unknowns = without_negative_tails(model)
-        warnings += [notice for field in model.fields.values() for notice in field.notices]
-        yield Job(model, seed, np.random.default_rng(seed), stopwatch, list(dict.fromkeys(warnings)))
+            pde = Discretisation(problem)
+            warnings = [*problem.domain.notices, *problem.notices, *check_coefficients(pde)]
+            pde.unknowns = without_negative_tails(pde)
+        warnings += [notice for field in pde.fields.values() for notice in field.notices]
+        yield Job(pde, seed, np.random.default_rng(seed), stopwatch, list(dict.fromkeys(warnings)))
 
 
 def check_method(method: str, known: Sequence[str]) -> None:

@@ -69,7 +69,7 @@ def design(
         message = "These sensors would tell next to nothing. Try other times or places, or less noise."
         notices.append(Notice("no_information", message))
     return Design(
-        model=prior.model,
+        pde=prior.pde,
         seed=prior.seed,
         seconds=prior.seconds | stopwatch.seconds | {"total": stopwatch.elapsed},
         warnings=(*prior.warnings, *notices),
@@ -132,16 +132,16 @@ class _Response:
 
     def __init__(self, prior: Propagation, reader: Instrument, places: Array) -> None:
         assert prior.expansion is not None
-        model, names = prior.model, reader.measures.names
+        pde, names = prior.pde, reader.measures.names
         self._expansion, self._reader, self._places = prior.expansion, reader, places
-        self._times = np.array(model.problem.probe_times)
-        sites = PointSites(model.space, places)
+        self._times = np.array(pde.problem.probe_times)
+        sites = PointSites(pde.space, places)
         frames = [prior.expansion.frame(t) for t in self._times]
         self._frames = [(sites.read(f.mean), sites.read(f.modes), f.coefficients) for f in frames]
-        self._modes = {name: field(places) for name, field in model.fields.items() if name in names}
-        self._inner, others = model.unknowns, names - model.unknowns.columns.keys()
+        self._modes = {name: field(places) for name, field in pde.fields.items() if name in names}
+        self._inner, others = pde.unknowns, names - pde.unknowns.columns.keys()
         self._outer = Unknowns(
-            {name: law for name, law in model.problem.parameters.items() if name in others},
+            {name: law for name, law in pde.problem.parameters.items() if name in others},
             {name: modes.shape[1] for name, modes in self._modes.items() if name in others},
         )
         shift = len(self._inner)
@@ -154,7 +154,7 @@ class _Response:
     def _read(self, which: Array, scores: Array) -> Array:
         """Readings without noise, (draws, which, times)."""
         inner, outer = np.hsplit(scores, [len(self._inner)])
-        terms = self._expansion.basis(self._expansion.chart.from_normal(inner))
+        terms = self._expansion.basis(self._expansion.law.from_normal(inner))
         u = np.stack([mean[which] + terms @ y.T @ modes[which].T for mean, modes, y in self._frames], axis=2)
         values = self._inner.from_scores(inner) | self._outer.from_scores(outer)
         symbols = {name: value[:, None, None] for name, value in values.items() if value.ndim == 1}

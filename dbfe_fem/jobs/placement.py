@@ -50,14 +50,14 @@ class Design(Result):
             "gain_error": self.gain_error,
             "estimator": "laplace",
             "widths": self.widths,
-            "times": list(self.model.problem.probe_times),
+            "times": list(self.pde.problem.probe_times),
             "noise": self.noise,
             "candidates": len(self.candidates),
             **{key: self.prior.summary[key] for key in ("rank", "terms", "error", "simulator_runs")},
         }
 
     def _body(self) -> Body:
-        maps, summary, count = Maps(self.model, self.points), self.summary, len(self.points)
+        maps, summary, count = Maps(self.pde, self.points), self.summary, len(self.points)
         added = np.diff(self.gains, prepend=0)
         sensors = [[str(i + 1), place(self.points[i]), f"{added[i]:.2f}"] for i in range(count)]
         order = "The sensors, most useful first, with what each adds to those before it."

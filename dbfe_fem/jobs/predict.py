@@ -48,7 +48,7 @@ def predict(
     else:
         stored = on_root(problem.domain.comm, lambda: read_posterior(Path(posterior)))
     with started(_probed(problem, points, times), seed) as job:
-        draws = on_root(job.model.comm, lambda: stored.draws_for(job.model))
+        draws = on_root(job.pde.comm, lambda: stored.draws_for(job.pde))
         pushforward = Pushforward(job, draws)
         pushed = pushforward.by_expansion(samples or _DRAWS) if method == "dbfe" else None
         pushed = pushed or pushforward.by_simulator(samples or _RUNS)

@@ -13,7 +13,7 @@ from dbfe_fem.propagation.steps import prior_grid, through_uncertain_switches
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.sobol import sobol_indices
-from dbfe_fem.stochastic.unknowns import Chart
+from dbfe_fem.stochastic.unknowns import InputLaw
 
 
 def propagate(
@@ -32,13 +32,13 @@ def propagate(
         )
     with started(problem, seed) as job:
         with job.stopwatch.phase("simulator"):
-            simulator = Simulator(job.model)
+            simulator = Simulator(job.pde)
             grid = prior_grid(simulator)
         if method == "mc":
             return _monte_carlo(job, simulator, grid, samples or 1000)
-        grid = through_uncertain_switches(simulator, grid, [Chart(job.model.unknowns)])
+        grid = through_uncertain_switches(simulator, grid, [InputLaw(job.pde.unknowns)])
         expansion, error, attempts, obstacle = refine(
-            Propagator(job.model, method), simulator, grid, job.rng, job.stopwatch
+            Propagator(job.pde, method), simulator, grid, job.rng, job.stopwatch
         )
         job.warnings.extend(_accuracy_notices(problem, error, obstacle))
         return Propagation(
@@ -47,18 +47,16 @@ def propagate(
             simulator_runs=simulator.runs,
             error=error,
             expansion=expansion,
-            sobol=sobol_indices(
-                job.model.unknowns, expansion.basis, probe_coefficients(simulator, expansion)
-            ),
+            sobol=sobol_indices(job.pde.unknowns, expansion.basis, probe_coefficients(simulator, expansion)),
             attempts=tuple(attempts),
             **job.shared_fields(),
         )
 
 
 def _monte_carlo(job: Job, simulator: Simulator, grid: TimeGrid, count: int) -> Propagation:
-    chart = Chart(job.model.unknowns)
+    law = InputLaw(job.pde.unknowns)
     with job.stopwatch.phase("simulator"):
-        moments, failed = sampled_moments(simulator, grid, chart.values(chart.draw(count, job.rng)), count)
+        moments, failed = sampled_moments(simulator, grid, law.values(law.draw(count, job.rng)), count)
     if failed:
         message = (
             f"{len(failed)} of {count} runs failed and were left out, which biases the result. "

@@ -59,13 +59,13 @@ class Propagation(Uncertain):
         written = super()._write(draft)
         if self.expansion is None:
             return written
-        is_close = self.ok and self.error <= max(LARGE_ERROR, self.model.problem.solver.tolerance)
+        is_close = self.ok and self.error <= max(LARGE_ERROR, self.pde.problem.solver.tolerance)
         doubt = "" if is_close else f"Its error is {self.error:.3g} of the std."
-        write_expansions(self.model, [(self.expansion, None)], self._origin() | {"doubt": doubt}, draft)
+        write_expansions(self.pde, [(self.expansion, None)], self._origin() | {"doubt": doubt}, draft)
         return {"expansions": 1}
 
     def _body(self) -> Body:
-        maps = Maps(self.model, self.model.sensors.points)
+        maps = Maps(self.pde, self.pde.sensors.points)
         attempts = self.summary["attempts"]
         expansion: list[Picture | Table] = [
             *accuracy.spectrum(self.expansion, [a["error"] for a in attempts], "attempt", "std"),
@@ -74,7 +74,7 @@ class Propagation(Uncertain):
         sections = [
             Section("Maps", [moments_picture(self.moments, maps), probe_table(self.summary["probes"])]),
             Section("What matters most", accuracy.sobol(self.summary["probes"], self.sobol)),
-            Section("The prior", [unknowns.prior_table(self.model.problem.parameters)]),
+            Section("The prior", [unknowns.prior_table(self.pde.problem.parameters)]),
             Section("The expansion", expansion),
         ]
         return "Uncertainty propagation", self._verdict(), sections
@@ -92,7 +92,7 @@ class Propagation(Uncertain):
         lines = [f"Against independent simulator runs, the error is {error}.", purpose]
         if not self.ok:
             return Verdict("bad", "The tolerance was missed: treat these numbers as rough", lines)
-        if self.error > self.model.problem.solver.tolerance:
+        if self.error > self.pde.problem.solver.tolerance:
             return Verdict(
                 "fair", "The expansion's size was fixed, and its error is above the tolerance", lines
             )

@@ -11,10 +11,10 @@ from dbfe_fem.jobs.common import Job
 from dbfe_fem.jobs.forward import Forward
 from dbfe_fem.parallel import on_root
 from dbfe_fem.propagation.moments import Moments, at_probes, field_moments, sampled_moments
-from dbfe_fem.sampling.gaps import separate_modes
+from dbfe_fem.sampling.gaps import separate_peaks
 from dbfe_fem.stochastic.adaptivity import Spectrum, enriched, first_basis
 from dbfe_fem.stochastic.basis import ChaosBasis
-from dbfe_fem.stochastic.unknowns import Chart, Values, select
+from dbfe_fem.stochastic.unknowns import InputLaw, Values, select
 from dbfe_fem.surrogate.atlas import Atlas, Patch
 
 _ATTEMPTS = 3
@@ -43,32 +43,32 @@ class Pushforward:
     """The model's sensors must be its probes. Every method is collective."""
 
     def __init__(self, job: Job, draws: Values) -> None:
-        self._job, self._forward, unknowns = job, Forward(job.model, job.stopwatch), job.model.unknowns
+        self._job, self._forward, unknowns = job, Forward(job.pde, job.stopwatch), job.pde.unknowns
         self.simulator = self._forward.simulator
         self._scores = unknowns.to_scores(draws) if len(unknowns) else np.empty((2, 0))
-        self._charts = on_root(job.model.comm, self._fit_charts) if len(unknowns) else [Chart(unknowns)]
-        self._forward.prepare(self._charts, None)
-        if job.model.problem.step is None:
+        self._laws = on_root(job.pde.comm, self._fit_laws) if len(unknowns) else [InputLaw(unknowns)]
+        self._forward.prepare(self._laws, None)
+        if job.pde.problem.step is None:
             # A posterior can be far narrower than the share of u that steps are chosen for.
             u = self._forward.simulate(self._scores[evenly(len(self._scores), _PILOT_RUNS)])[1]
             if np.isfinite(u).all() and u.std(axis=0).any():
                 least = 1e-6 * np.abs(u).max()
-                self._forward.prepare(self._charts, np.maximum(0.03 * _floored(u.std(axis=0), u), least))
+                self._forward.prepare(self._laws, np.maximum(0.03 * _floored(u.std(axis=0), u), least))
 
-    def _fit_charts(self) -> list[Chart]:
+    def _fit_laws(self) -> list[InputLaw]:
         """A Gaussian, a little too wide, for each mode."""
         scores = self._scores[evenly(len(self._scores), 4000)]
-        labels, charts = np.minimum(separate_modes(scores, np.random.default_rng(self._job.seed)), 11), []
+        labels, laws = np.minimum(separate_peaks(scores, np.random.default_rng(self._job.seed)), 11), []
         for members in (scores[labels == label] for label in np.unique(labels)):
             covariance = np.atleast_2d(np.cov(members.T, ddof=0))
             covariance += np.diag(1e-8 * np.diag(covariance) + 1e-20)
             factor = 1.1 * np.linalg.cholesky(covariance)
-            charts.append(Chart(self._job.model.unknowns, members.mean(axis=0), factor))
-        return charts
+            laws.append(InputLaw(self._job.pde.unknowns, members.mean(axis=0), factor))
+        return laws
 
     def by_simulator(self, count: int) -> Pushed:
         scores, probes = self._scores[evenly(len(self._scores), count)], list[Array]()
-        values = self._job.model.unknowns.from_scores(scores)
+        values = self._job.pde.unknowns.from_scores(scores)
         with self._job.stopwatch.phase("simulator"):
             moments, failed = sampled_moments(
                 self.simulator, self._forward.grid, values, len(scores), probes.append
@@ -82,13 +82,13 @@ class Pushforward:
         if not self._scores.size:
             return None
         scores = self._scores[evenly(len(self._scores), count)]
-        settings = self._job.model.problem.solver
+        settings = self._job.pde.problem.solver
         wanted, tolerance = max(settings.tolerance, _LEAST_TOLERANCE), 0.003
-        bases, runs = [first_basis(chart.germs) for chart in self._charts], dict[int, Array]()
+        bases, runs = [first_basis(law.germs) for law in self._laws], dict[int, Array]()
         try:
             for _ in range(_ATTEMPTS):
-                plans = zip(self._charts, bases, strict=True)
-                atlas = Atlas([self._forward.expand(chart, basis, tolerance) for chart, basis in plans])
+                plans = zip(self._laws, bases, strict=True)
+                atlas = Atlas([self._forward.expand(law, basis, tolerance) for law, basis in plans])
                 pushed = self._checked(atlas, scores, runs)
                 if pushed is None or pushed.error is None:
                     break
@@ -106,7 +106,7 @@ class Pushforward:
 
     def _checked(self, atlas: Atlas, scores: Array, runs: dict[int, Array]) -> Pushed | None:
         """`runs` holds the simulator's fields by row of `scores`, and is filled at the first call."""
-        model, times = self._job.model, self.simulator.output_times
+        pde, times = self._job.pde, self.simulator.output_times
         probes = np.vstack([atlas.at_probes(scores[rows]) for rows in chunks(len(scores), 64)])
         strays = np.isnan(probes).any(axis=1)
         if strays.sum() > min(_MOST_STRAYS, 0.01 * len(scores)):
@@ -120,7 +120,7 @@ class Pushforward:
             farthest = np.argsort(atlas.reach(scores[served]))[-1 :: -max(1, len(served) // 200)]
             chosen = [evenly(len(served), _CHECKING_RUNS), farthest[1 : 1 + _FARTHEST_RUNS]]
             chosen += [np.flatnonzero(which == label)[:2] for label in np.unique(which)]
-            values = model.unknowns.from_scores(scores)
+            values = pde.unknowns.from_scores(scores)
             with self._job.stopwatch.phase("simulator"):
                 for row in self._forward.share(served[np.unique(np.concatenate(chosen))].tolist()):
                     runs[row] = self.simulator.run(select(values, row), self._forward.grid, times).fields
@@ -130,9 +130,9 @@ class Pushforward:
 
         misses = np.array([at_probes(self.simulator, u, times) - probes[row] for row, u in runs.items()])
         at_worst_probe = np.max(np.sqrt(np.mean(misses**2, axis=0)) / _floored(moments.probe_std, probes))
-        over_mesh = [model.rms(u - _field(atlas, scores[row], times)) ** 2 for row, u in runs.items()]
+        over_mesh = [pde.rms(u - _field(atlas, scores[row], times)) ** 2 for row, u in runs.items()]
         outputs = np.abs(moments.times[:, None] - times).argmin(axis=0)
-        scale = max(model.rms(moments.std[:, outputs]), 1e-9 * model.rms(moments.mean), 1e-300)
+        scale = max(pde.rms(moments.std[:, outputs]), 1e-9 * pde.rms(moments.mean), 1e-300)
         error = float(np.max([at_worst_probe, np.sqrt(np.mean(over_mesh)) / scale]))
         return Pushed(probes, moments, self._forward.share(error))
 

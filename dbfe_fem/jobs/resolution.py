@@ -23,7 +23,7 @@ def resolution_notices(
 
     Halving the steps is one refinement, and raising the elements' degree by one is the other.
     """
-    model, likelihood, grid = forward.model, posterior.likelihood, forward.grid
+    pde, likelihood, grid = forward.pde, posterior.likelihood, forward.grid
     # The posterior mean itself may lie between two modes.
     typical = draws[
         [np.argmin(np.sum(((draws - np.median(draws, axis=0)) / (draws.std(axis=0) + 1e-300)) ** 2, axis=1))]
@@ -47,18 +47,18 @@ def resolution_notices(
 
     try:
         moved = shift(forward.simulator.run(values, grid.halved()).readings)
-        remedy = "Shorten time.step, or leave it out." if model.problem.step else "Lower solver.tolerance."
+        remedy = "Shorten time.step, or leave it out." if pde.problem.step else "Lower solver.tolerance."
         notices = notice("coarse_time_step", moved, "halving it", remedy)
-        if model.space.global_size > _LARGEST_REFINED[model.space.domain.tdim]:
+        if pde.space.global_size > _LARGEST_REFINED[pde.space.domain.tdim]:
             message = (
                 "The mesh is too large to try a finer one, so its error is unchecked. "
                 "Compare with a coarser mesh."
             )
             return [*notices, Notice("mesh_unchecked", message)]
-        finer = Simulator(Discretisation(model.problem, model.space.degree + 1, model.fields))
+        finer = Simulator(Discretisation(pde.problem, pde.space.degree + 1, pde.fields))
         forward.simulator.runs += 1
         remedy = "Refine it near sensors and sources" + (
-            ", or set mesh.degree = 2." if model.space.degree == 1 else "."
+            ", or set mesh.degree = 2." if pde.space.degree == 1 else "."
         )
         return notices + notice(
             "coarse_mesh", shift(finer.run(values, grid).readings), "finer elements", remedy

@@ -27,10 +27,15 @@ class Result:
     """`summary`, `page` and the saving methods are collective."""
 
     command: ClassVar[str]
-    model: Discretisation
+    pde: Discretisation
     seed: int
     seconds: dict[str, float]
     warnings: tuple[Notice, ...]
+
+    @property
+    def model(self) -> Discretisation:
+        """Another name for `pde`."""
+        return self.pde
 
     @property
     def ok(self) -> bool:
@@ -40,26 +45,26 @@ class Result:
     @cached_property
     def summary(self) -> dict[str, Any]:
         """What summary.json holds."""
-        model = self.model
+        pde = self.pde
         return {
             "format": FORMAT,
             "version": version("dbfe-fem"),
             "command": self.command,
             "seed": self.seed,
-            "ranks": model.comm.size,
+            "ranks": pde.comm.size,
             "seconds": self.seconds,
-            "mesh": model.problem.domain.summary() | {"unknowns": model.space.global_size},
+            "mesh": pde.problem.domain.summary() | {"unknowns": pde.space.global_size},
             "fields": {
-                name: {"modes": len(f.eigenvalues), "variance": f.share} for name, f in model.fields.items()
+                name: {"modes": len(f.eigenvalues), "variance": f.share} for name, f in pde.fields.items()
             },
             "warnings": [asdict(warning) for warning in self.warnings],
         } | self._findings()
 
     def page(self) -> str | None:
         """report.html on rank 0, and None on the others."""
-        problem, (kind, verdict, sections) = self.model.problem, self._body()
+        problem, (kind, verdict, sections) = self.pde.problem, self._body()
         page = Page(kind, problem.name, verdict, self.warnings, sections, self.summary, problem.case_text)
-        return on_root_only(self.model.comm, lambda: html(page))
+        return on_root_only(self.pde.comm, lambda: html(page))
 
     def save(self, folder: str | PathLike[str], *, report: bool = True) -> None:
         self.save_data(Path(folder), report=report)
@@ -69,11 +74,11 @@ class Result:
     def save_data(self, folder: Path, *, report: bool, inputs: Collection[Path] | None = None) -> None:
         """All but the report, for which `report` keeps room. `inputs` are the files that the case reads."""
         summary = self.summary | {key: v for key, v in self._origin().items() if key not in self.summary}
-        folders.save(self.model.problem, folder, summary, self._write, report=report, inputs=inputs)
+        folders.save(self.pde.problem, folder, summary, self._write, report=report, inputs=inputs)
 
     def save_report(self, folder: Path) -> None:
         """It comes last, so that no fault in drawing it can cost the rest."""
-        folders.save_report(self.model.comm, folder, self.page())
+        folders.save_report(self.pde.comm, folder, self.page())
 
     def _findings(self) -> dict[str, Any]:
         """This kind of result's part of the summary."""
@@ -88,11 +93,11 @@ class Result:
         return {}
 
     def _origin(self) -> dict[str, Any]:
-        return provenance(self.model.problem, self.command, self.seed)
+        return provenance(self.pde.problem, self.command, self.seed)
 
     def _probes(self, **columns: Array) -> list[dict[str, Any]]:
         """The summary's probes, by time and then by point, each with its entry of every column."""
-        problem = self.model.problem
+        problem = self.pde.problem
         places = [{"point": p, "t": t} for t in problem.probe_times for p in problem.probe_points.tolist()]
         return [place | {key: float(c[i]) for key, c in columns.items()} for i, place in enumerate(places)]
 
@@ -104,17 +109,17 @@ class Uncertain(Result):
     simulator_runs: int
 
     def mean(self, t: float | None = None) -> fem.Function:
-        return self.model.space.function(self.moments.mean[:, time_index(self.moments.times, t)], "mean")
+        return self.pde.space.function(self.moments.mean[:, time_index(self.moments.times, t)], "mean")
 
     def std(self, t: float | None = None) -> fem.Function:
-        return self.model.space.function(self.moments.std[:, time_index(self.moments.times, t)], "std")
+        return self.pde.space.function(self.moments.std[:, time_index(self.moments.times, t)], "std")
 
     def _findings(self) -> dict[str, Any]:
         probes = self._probes(mean=self.moments.probe_mean, std=self.moments.probe_std)
         return {"method": self.method, "simulator_runs": self.simulator_runs, "probes": probes}
 
     def _write(self, draft: Path) -> dict[str, Any]:
-        write_fields(self.model.space, self.moments.times, self._fields(), self._origin(), draft)
+        write_fields(self.pde.space, self.moments.times, self._fields(), self._origin(), draft)
         return {"expansions": 0}
 
     def _fields(self) -> Iterator[Field]:

@@ -64,24 +64,24 @@ def services(problem: Problem | None, expansion: Path | None) -> list[Service]:
 
 def _simulator_services(problem: Problem) -> list[Service]:
     with started(problem, 0) as job:
-        simulator, unknowns = Simulator(job.model), job.model.unknowns
+        simulator, unknowns = Simulator(job.pde), job.pde.unknowns
         # One grid for all calls, or the output would jump as the steps change.
         grid, times = prior_grid(simulator), simulator.output_times
     for warning in job.warnings:
         log.warning("Warning: %s", warning.message)
 
     def probes(values: Values) -> Array:
-        check_draw(job.model, values)
+        check_draw(job.pde, values)
         return at_probes(simulator, simulator.run(values, grid, times).fields, times)
 
     def readings(values: Values) -> Array:
-        check_draw(job.model, values)
+        check_draw(job.pde, values)
         return simulator.run(values, grid).readings
 
     inputs = [name for name in (*problem.parameters, *problem.fields) if name in unknowns.columns]
     return [
         Service("simulator", unknowns, inputs, len(problem.probe_points) * len(problem.probe_times), probes),
-        Service("simulator-readings", unknowns, inputs, len(job.model.sensors.times), readings),
+        Service("simulator-readings", unknowns, inputs, len(job.pde.sensors.times), readings),
     ]
 
 
@@ -96,22 +96,22 @@ def _expansion_services(responses: list[Response], inputs: list[str]) -> list[Se
 
     first = responses[0]
     return [
-        Service("expansion", first.chart.unknowns, inputs, len(first.probes), probes),
-        Service("expansion-readings", first.chart.unknowns, inputs, first.interpolation.shape[0], readings),
+        Service("expansion", first.law.unknowns, inputs, len(first.probes), probes),
+        Service("expansion-readings", first.law.unknowns, inputs, first.interpolation.shape[0], readings),
     ]
 
 
 def _nearest(responses: list[Response], values: Values) -> tuple[Response, Array]:
     """The expansion that one draw is most central to, and its basis there (terms,)."""
-    unknowns = responses[0].chart.unknowns
+    unknowns = responses[0].law.unknowns
     scores = unknowns.to_scores(values) if len(unknowns) else np.empty((1, 0))
     for name, columns in unknowns.columns.items():
         if not np.isfinite(scores[:, columns]).all():
             raise InputError(f"{name} = {values[name].item():g} is outside the range of its prior.")
-    places = [response.chart.standardise(scores) for response in responses]
+    places = [response.law.standardise(scores) for response in responses]
     # Polynomials of a bounded variable hold right up to its bounds.
     reaches = [
-        np.abs(normals[0, [germ.family in ("hermite", "laguerre") for germ in r.chart.germs]]).max(initial=0)
+        np.abs(normals[0, [germ.family in ("hermite", "laguerre") for germ in r.law.germs]]).max(initial=0)
         for r, normals in zip(responses, places, strict=True)
     ]
     best = int(np.argmin(reaches))
@@ -121,4 +121,4 @@ def _nearest(responses: list[Response], values: Values) -> tuple[Response, Array
             f"beyond its reach of {REACH:g}. Ask the simulator."
         )
     response = responses[best]
-    return response, response.basis(response.chart.from_normal(places[best]))[0]
+    return response, response.basis(response.law.from_normal(places[best]))[0]

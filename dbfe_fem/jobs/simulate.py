@@ -40,21 +40,21 @@ class Simulation(Result):
     steps: int
 
     def u(self, t: float | None = None) -> fem.Function:
-        return self.model.space.function(self.fields[:, time_index(self.times, t)], "u")
+        return self.pde.space.function(self.fields[:, time_index(self.times, t)], "u")
 
     def _findings(self) -> dict[str, Any]:
         return {"probes": self._probes(value=self.probe_values), "values": self.values, "steps": self.steps}
 
     def _write(self, draft: Path) -> dict[str, Any]:
         fields = (("u", step, u) for step, u in enumerate(self.fields.T))
-        write_fields(self.model.space, self.times, fields, self._origin(), draft)
+        write_fields(self.pde.space, self.times, fields, self._origin(), draft)
         if not len(self.readings):
             return {}
-        return {"readings_sha256": write_readings(self.model.problem, self.readings, draft)}
+        return {"readings_sha256": write_readings(self.pde.problem, self.readings, draft)}
 
     def _body(self) -> Body:
-        maps = Maps(self.model, self.model.sensors.points)
-        domain = self.model.space.domain
+        maps = Maps(self.pde, self.pde.sensors.points)
+        domain = self.pde.space.domain
         shown = len(self.times) - 1 - evenly(len(self.times), 6 if domain.gdim == 1 else 4 // len(maps.views))
         labels = [f"t = {self.times[i]:.6g}" for i in shown[::-1]]
         fields, caption = self.fields[:, shown[::-1]], "The solution u."
@@ -87,9 +87,9 @@ def simulate(
     if not 0 <= noise < np.inf:
         raise InputError(f"noise = {noise} is no standard deviation. Give a number from 0 up.")
     with started(problem, seed) as job:
-        draw = _draw(job.model, values or {})
+        draw = _draw(job.pde, values or {})
         with job.stopwatch.phase("simulator"):
-            simulator = Simulator(job.model)
+            simulator = Simulator(job.pde)
             grid = choose_grid(simulator, [draw], Accuracy(TIME_SHARE * problem.solver.tolerance))
             times = simulator.frames(grid)
             fields = simulator.run(draw, grid, times).fields
@@ -105,8 +105,8 @@ def simulate(
         )
 
 
-def _draw(model: Discretisation, values: Mapping[str, ArrayLike]) -> dict[str, Array]:
-    draw = model.all_unknowns.median()
+def _draw(pde: Discretisation, values: Mapping[str, ArrayLike]) -> dict[str, Array]:
+    draw = pde.all_unknowns.median()
     for name, value in values.items():
         if name not in draw:
             raise InputError(f"Cannot set '{name}': it is no parameter or field. {suggestion(name, draw)}")
@@ -117,5 +117,5 @@ def _draw(model: Discretisation, values: Mapping[str, ArrayLike]) -> dict[str, A
             )
         draw[name] = numbers.reshape(draw[name].shape)
     if values:
-        check_draw(model, draw)
+        check_draw(pde, draw)
     return draw

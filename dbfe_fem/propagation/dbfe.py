@@ -39,7 +39,7 @@ class Dbfe:
     def __init__(
         self, system: GalerkinSystem, solver: MeanSolver, tolerance: float, rank: int | None
     ) -> None:
-        self.system, self.solver, self.comm = system, solver, system.model.comm
+        self.system, self.solver, self.comm = system, solver, system.pde.comm
         self.subspace = Subspace(system)
         self.step_tolerance = tolerance / np.sqrt(len(system.grid.times))
         self.most = rank or len(system.basis)

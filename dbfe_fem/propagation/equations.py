@@ -86,7 +86,7 @@ def _moments(stage: Stage, subspace: Subspace, y: Array, origin: Array, directio
             matrices += operator.matrices
             moments += list(operator.multiplier(stage.time).moments(weight * argument, directions))
     # One wide product reads the fields once, where many thin ones would wait on memory.
-    for batch in chunks(len(matrices), subspace.model.space.global_size * directions.shape[1], BATCH_ENTRIES):
+    for batch in chunks(len(matrices), subspace.pde.space.global_size * directions.shape[1], BATCH_ENTRIES):
         combined = (fields @ np.hstack(moments[batch])).reshape(
             len(fields), len(moments[batch]), directions.shape[1]
         )

@@ -12,7 +12,7 @@ from dbfe_fem.errors import InputError, suggestion
 from dbfe_fem.fem.probes import PointSites
 from dbfe_fem.fem.space import Space
 from dbfe_fem.stochastic.basis import ChaosBasis
-from dbfe_fem.stochastic.unknowns import Chart
+from dbfe_fem.stochastic.unknowns import InputLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +59,15 @@ class Expansion:
     """u for every value of the unknowns. `t` is one of `times`, by default the last. Calls are collective."""
 
     space: Space
-    chart: Chart
+    law: InputLaw
     basis: ChaosBasis
     times: Array
     frames: tuple[Frame, ...]
+
+    @property
+    def chart(self) -> InputLaw:
+        """Another name for `law`."""
+        return self.law
 
     @property
     def rank(self) -> int:
@@ -91,7 +96,7 @@ class Expansion:
 
         What is not named stands at its prior median.
         """
-        unknowns = self.chart.unknowns
+        unknowns = self.law.unknowns
         for name in values.keys() - unknowns.columns.keys():
             raise InputError(f"u does not depend on '{name}'. {suggestion(name, unknowns.columns)}")
         given = {
@@ -104,7 +109,7 @@ class Expansion:
         )
         if np.isnan(scores).any():
             raise InputError("A value lies outside its prior's range, where the expansion does not hold.")
-        return self.chart.from_normal(self.chart.standardise(scores))
+        return self.law.from_normal(self.law.standardise(scores))
 
     def __call__(self, points: ArrayLike, t: float | None, xi: ArrayLike) -> Array:
         """u at `points` (count, gdim) for each row of `xi` (draws, d): (draws, count)."""

@@ -18,7 +18,7 @@ class FullGalerkin:
     """
 
     def __init__(self, system: GalerkinSystem, solver: MeanSolver, tolerance: float) -> None:
-        self.system, self.solver, self.model = system, solver, system.model
+        self.system, self.solver, self.pde = system, solver, system.pde
         self.step_tolerance = tolerance / np.sqrt(len(system.grid.times))
 
     def states(self) -> Iterator[tuple[Array, None]]:
@@ -35,23 +35,21 @@ class FullGalerkin:
             yield state, None
 
     def _sum(self, data: list[tuple[Data, Array]]) -> Array:
-        result = np.zeros((self.model.space.size, len(self.system.basis)))
+        result = np.zeros((self.pde.space.size, len(self.system.basis)))
         for item, coefficients in data:
             result += item.vectors @ coefficients.T
         return result
 
     def _dot(self, a: Array, b: Array) -> float:
-        owned = self.model.space.owned
-        return float(total(self.model.comm, self.model.node_weights @ np.vecdot(a[:owned], b[:owned])))
+        owned = self.pde.space.owned
+        return float(total(self.pde.comm, self.pde.node_weights @ np.vecdot(a[:owned], b[:owned])))
 
     def _allowed(self, x: Array) -> float:
-        return max(
-            self.step_tolerance * self._dot(x[:, 1:], x[:, 1:]) ** 0.5, 1e-11 * self.model.rms(x[:, 0])
-        )
+        return max(self.step_tolerance * self._dot(x[:, 1:], x[:, 1:]) ** 0.5, 1e-11 * self.pde.rms(x[:, 0]))
 
     def _solve(self, stage: Stage, x: Array, origin: Array) -> Array:
-        if self.model.has_fixed:
-            x[self.model.fixed] = self._sum(at_time(self.system.boundary, stage.time))[self.model.fixed]
+        if self.pde.has_fixed:
+            x[self.pde.fixed] = self._sum(at_time(self.system.boundary, stage.time))[self.pde.fixed]
         nonlinearity, jacobian, terms = self.system.nonlinearity, None, x.shape[1]
         if nonlinearity:
             rate = (x[:, 0] - origin[:, 0]) / stage.step
@@ -71,7 +69,7 @@ class FullGalerkin:
                 residual -= nonlinearity.moments(both, *picks, stage.time, np.eye(terms))
             return self.solver.solve(residual)
 
-        memory = int(np.clip(2e8 // (self.model.space.global_size * terms), 3, 8 if nonlinearity else 80))
+        memory = int(np.clip(2e8 // (self.pde.space.global_size * terms), 3, 8 if nonlinearity else 80))
         return find_root(
             correction, x, self._allowed, is_linear=not nonlinearity, memory=memory, dot=self._dot
         )

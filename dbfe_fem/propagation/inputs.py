@@ -21,7 +21,7 @@ from dbfe_fem.propagation.low_rank import interpolation_rows, leading_directions
 from dbfe_fem.stochastic import rules
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.multipliers import Multiplier
-from dbfe_fem.stochastic.unknowns import Chart, Values, select
+from dbfe_fem.stochastic.unknowns import InputLaw, Values, select
 
 _PLACES = 1500
 _PLACES_PER_MODE = 12
@@ -53,20 +53,20 @@ class InputExpander:
 
     def __init__(
         self,
-        model: Discretisation,
+        pde: Discretisation,
         term: Term,
-        chart: Chart,
+        law: InputLaw,
         basis: ChaosBasis,
         times: Array,
         is_operator: bool,
     ) -> None:
-        self.model, self.term, self.chart, self.basis = model, term, chart, basis
+        self.pde, self.term, self.law, self.basis = pde, term, law, basis
         self.expression = term.scalar * term.shape
         self.moves = "t" in self.expression.names
         active = times[np.broadcast_to(term.clock({"t": times}), times.shape) != 0]
         self.times = active if len(active) else times
         self.is_operator = is_operator
-        self.variables = chart.parents(self.expression.names)
+        self.variables = law.parents(self.expression.names)
         self.rng = np.random.default_rng(0)
 
     def expand(self, tolerance: float) -> ExpandedInput:
@@ -77,13 +77,13 @@ class InputExpander:
         if is_certain or (not self.moves and self._is_affine(affine)):
             mixing = np.eye(len(affine.nodes))
             mixing[0, 1:] = -1
-            samples = self.chart.values(affine.nodes)
+            samples = self.law.values(affine.nodes)
             return ExpandedInput(
                 samples, mixing, lambda _: affine.coefficients(), lambda _: affine.multiplier()
             )
         rule = self._rule(tolerance)
         expanded = self._compress(rule, tolerance)
-        wanted, sites = _PLACES_PER_MODE * len(expanded.mixing), total(self.model.comm, self.term.sites.size)
+        wanted, sites = _PLACES_PER_MODE * len(expanded.mixing), total(self.pde.comm, self.term.sites.size)
         if wanted > 1.2 * _PLACES and sites > _PLACES:
             # So many modes can fit the sample and still miss what lies between its sites.
             self._sample = self._choose_places(min(int(1.3 * wanted), 8000))
@@ -101,12 +101,12 @@ class InputExpander:
             )
             mixing, chosen = expanded.mixing[used, batch].T.copy(), select(expanded.samples, used)
             modes = np.empty((len(mixing), sites.size))
-            for rows, block in self.model.coefficients.blocks(self.expression, sites, chosen, len(used)):
+            for rows, block in self.pde.coefficients.blocks(self.expression, sites, chosen, len(used)):
                 modes[:, rows] = mixing @ block.T
             yield from modes
 
     def _at(self, xi: Array, times: Array | float) -> dict[str, Array]:
-        return self.chart.values(xi) | {"t": np.broadcast_to(times, len(xi))}
+        return self.law.values(xi) | {"t": np.broadcast_to(times, len(xi))}
 
     def _spread_times(self, count: int) -> Array:
         return self.rng.permutation(
@@ -115,19 +115,19 @@ class InputExpander:
 
     def _choose_places(self, wanted: int) -> tuple[Places, Array]:
         """Sites, mostly where the coefficient varies, and weights (sites, 1) that undo this preference."""
-        model, sites, names = self.model, self.term.sites, self.expression.names
-        if names <= {"t", *model.unknowns.parameters}:
+        pde, sites, names = self.pde, self.term.sites, self.expression.names
+        if names <= {"t", *pde.unknowns.parameters}:
             return Places(1, {}, {}), np.ones((1, 1))
-        draws = self._at(self.chart.draw(12, np.random.default_rng(1)), self._spread_times(12))
+        draws = self._at(self.law.draw(12, np.random.default_rng(1)), self._spread_times(12))
         spread = np.empty(sites.size)
-        for rows, block in model.coefficients.blocks(self.expression, sites, draws, 12):
+        for rows, block in pde.coefficients.blocks(self.expression, sites, draws, 12):
             spread[rows] = np.nan_to_num(np.abs(block - block[:, :1]) @ np.ones(12), posinf=0.0)
-        count, spread_sum = total(model.comm, [sites.size, spread.sum()])
+        count, spread_sum = total(pde.comm, [sites.size, spread.sum()])
         even = 1.0 if count <= wanted else 0.3 * wanted / count
         chance = np.minimum(1.0, even + 0.7 * wanted * spread / (spread_sum + 1e-300))
         picked = scattered_rows(sites, chance)
-        chances = np.concatenate(model.comm.allgather(chance[picked]))
-        return model.coefficients.places(sites, names, picked).gathered(model.comm), chances[:, None] ** -0.5
+        chances = np.concatenate(pde.comm.allgather(chance[picked]))
+        return pde.coefficients.places(sites, names, picked).gathered(pde.comm), chances[:, None] ** -0.5
 
     def _evaluate(self, values: Values, rows: Array | None = None) -> Array:
         places, weights = self._sample
@@ -142,7 +142,7 @@ class InputExpander:
     def _is_affine(self, rule: rules.AffineRule) -> bool:
         normals = self.rng.standard_normal((12, len(self.basis.germs)))
         # Far out too, where a min or a max may start to act.
-        xi = self.chart.from_normal(
+        xi = self.law.from_normal(
             np.vstack([1.5 * normals, 4.5 * np.sign(normals[:4]), -4.5 * np.sign(normals[:4])])
         )
         at_nodes, truth = (self._evaluate(self._at(points, 0.0)) for points in (rule.nodes, xi))
@@ -181,7 +181,7 @@ class InputExpander:
         return chosen, times, np.sqrt(importance[chosen])
 
     def _compress(self, rule: rules.NodeRule, tolerance: float) -> ExpandedInput:
-        comm, (chosen, times, roots) = self.model.comm, self._training_set(rule, tolerance)
+        comm, (chosen, times, roots) = self.pde.comm, self._training_set(rule, tolerance)
         middle = np.tile(rules.centre(self.basis), (len(chosen), 1))
         reference = self._evaluate(self._at(middle[:1], times[0]))
         snapshots = (self._evaluate(self._at(rule.nodes[chosen], times)) - reference) * roots

@@ -27,14 +27,14 @@ class Moments:
 
 def at_probes(simulator: Simulator, fields: Array, times: Array) -> Array:
     """Fields (size, times) at the probes, by time and then by point."""
-    columns = [time_index(times, time) for time in simulator.model.problem.probe_times]
-    return simulator.model.probes.read(fields[:, columns]).T.ravel()
+    columns = [time_index(times, time) for time in simulator.pde.problem.probe_times]
+    return simulator.pde.probes.read(fields[:, columns]).T.ravel()
 
 
 def probe_coefficients(simulator: Simulator, expansion: Expansion) -> Array:
     """The chaos coefficients at the probes, (probes, terms)."""
-    model = simulator.model
-    parts = [expansion.frame(time).at(model.probes) for time in model.problem.probe_times]
+    pde = simulator.pde
+    parts = [expansion.frame(time).at(pde.probes) for time in pde.problem.probe_times]
     return np.vstack([np.empty((0, expansion.terms)), *parts])
 
 
@@ -72,7 +72,7 @@ def sampled_moments(
 ) -> tuple[Moments, list[int]]:
     """Monte Carlo, by Welford's updates. Also returns which runs failed, and were left out."""
     times, done, progress = simulator.frames(grid), 0, Progress("run", count)
-    size = simulator.model.space.size * len(times)
+    size = simulator.pde.space.size * len(times)
     mean: Array = np.zeros(1)
     squares: Array = np.zeros(1)
     failed = []

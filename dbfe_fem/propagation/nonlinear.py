@@ -14,7 +14,7 @@ from dbfe_fem.parallel import total
 from dbfe_fem.simulator.stepper import jacobian_entries, nonlinear_symbols
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.rules import centre, joint_rule
-from dbfe_fem.stochastic.unknowns import Chart
+from dbfe_fem.stochastic.unknowns import InputLaw
 from dbfe_fem.symbolic.expression import RATE
 
 type Block = tuple[slice, Places, dict[Axis, sparse.csr_array]]
@@ -23,18 +23,18 @@ type Block = tuple[slice, Places, dict[Axis, sparse.csr_array]]
 class Nonlinearity:
     """N(u, du/dt), where u = fields @ y.T and du/dt = fields @ rate.T; y and rate are (terms, w)."""
 
-    def __init__(self, model: Discretisation, chart: Chart, basis: ChaosBasis) -> None:
-        self.model, self.rule = model, joint_rule(basis)
-        self._values = chart.values(self.rule.nodes)
-        self._centre = chart.values(centre(basis)[None])
-        self._blocks = {term: self._split(term) for term in model.terms.nonlinear}
+    def __init__(self, pde: Discretisation, law: InputLaw, basis: ChaosBasis) -> None:
+        self.pde, self.rule = pde, joint_rule(basis)
+        self._values = law.values(self.rule.nodes)
+        self._centre = law.values(centre(basis)[None])
+        self._blocks = {term: self._split(term) for term in pde.terms.nonlinear}
 
     def _split(self, term: NonlinearTerm) -> list[Block]:
         axes = {term.test, *map(trial_axis, term.slopes)}
         return [
             (
                 rows,
-                self.model.coefficients.places(term.sites, term.integrand.names, rows),
+                self.pde.coefficients.places(term.sites, term.integrand.names, rows),
                 {axis: term.sites.basis(axis)[rows] for axis in axes},
             )
             for rows in chunks(term.sites.size, len(self.rule.nodes))
@@ -70,15 +70,13 @@ class Nonlinearity:
         for term in self._blocks:
             for _, tests, integrand in self._integrands(term, fields, y, rate, time):
                 at_nodes += integrand.T @ tests
-        return total(self.model.comm, self.rule.projector @ at_nodes)
+        return total(self.pde.comm, self.rule.projector @ at_nodes)
 
     def mean_jacobian(self, mean: Array, mean_rate: Array, time: float, step: float) -> Array:
         """Matrix entries of N's derivative at the mean."""
-        entries = np.zeros(len(self.model.assembler.columns))
+        entries = np.zeros(len(self.pde.assembler.columns))
         for term in self._blocks:
-            symbols = nonlinear_symbols(
-                self.model, term, self._centre | {"t": np.array(time)}, mean, mean_rate
-            )
+            symbols = nonlinear_symbols(self.pde, term, self._centre | {"t": np.array(time)}, mean, mean_rate)
             slopes = {name: slope(symbols) for name, slope in term.slopes.items()}
-            entries += jacobian_entries(self.model, term, slopes, step)
+            entries += jacobian_entries(self.pde, term, slopes, step)
         return entries

@@ -24,7 +24,7 @@ def preconditioners(
     free, terms = slice(subspace.held, None), len(stage.system.basis)
     nonlinear = np.zeros((subspace.width,) * 2)
     if jacobian is not None:
-        matrix = subspace.model.assembler.matrix(jacobian)
+        matrix = subspace.pde.assembler.matrix(jacobian)
         nonlinear = total(subspace.comm, subspace.fields.T @ (matrix @ subspace.fields))
     size = terms * (subspace.width - subspace.held)
     if size > _ALWAYS_WHOLE or not size:

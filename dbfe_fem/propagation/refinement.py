@@ -16,7 +16,7 @@ from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.adaptivity import Spectrum, enriched, first_basis
 from dbfe_fem.stochastic.basis import ChaosBasis
-from dbfe_fem.stochastic.unknowns import Chart
+from dbfe_fem.stochastic.unknowns import InputLaw
 
 _MOST_SOLVES = 10
 
@@ -30,7 +30,7 @@ class Attempt:
 
 def _gauge_runs(simulator: Simulator, grid: TimeGrid) -> int:
     """More runs where they are cheap. A step's overhead is that of some 3,000 unknowns."""
-    return int(np.clip(8e6 / (len(grid.times) * (simulator.model.space.global_size + 3000)), 40, 120))
+    return int(np.clip(8e6 / (len(grid.times) * (simulator.pde.space.global_size + 3000)), 40, 120))
 
 
 def refine(
@@ -41,23 +41,23 @@ def refine(
     stopwatch: Stopwatch,
 ) -> tuple[Expansion, float, list[Attempt], str | None]:
     """The best expansion, its error, all attempts, and what stopped them short of the tolerance."""
-    model, settings = simulator.model, simulator.model.problem.solver
-    chart, wanted, times = Chart(model.unknowns), settings.tolerance, simulator.frames(grid)
+    pde, settings = simulator.pde, simulator.pde.problem.solver
+    law, wanted, times = InputLaw(pde.unknowns), settings.tolerance, simulator.frames(grid)
     is_fixed = settings.order is not None
     basis = (
-        first_basis(chart.germs, settings.max_terms)
+        first_basis(law.germs, settings.max_terms)
         if settings.order is None
-        else ChaosBasis.total_degree(chart.germs, settings.order)
+        else ChaosBasis.total_degree(law.germs, settings.order)
     )
     with stopwatch.phase("simulator"):
-        gauge = ErrorGauge(simulator, chart, grid, 8 if is_fixed else _gauge_runs(simulator, grid), rng)
+        gauge = ErrorGauge(simulator, law, grid, 8 if is_fixed else _gauge_runs(simulator, grid), rng)
     tolerance = wanted / 5 if is_fixed and settings.rank else wanted / 2
     attempts: list[Attempt] = []
     best, spectrum, obstacle = None, None, "the error stopped falling"
     for _ in range(_MOST_SOLVES):
         try:
             with stopwatch.phase("expansion"):
-                expansion = propagator.solve(chart, basis, grid, times, tolerance).expansion
+                expansion = propagator.solve(law, basis, grid, times, tolerance).expansion
         except (ConvergenceError, MemoryError) as failure:
             if best is None and not is_fixed and basis.orders.max(initial=0) > 1:
                 # Lower orders stay out of the tails, where the equation may have no solution.
@@ -74,7 +74,7 @@ def refine(
             best = expansion, error
         spectrum = Spectrum(basis, energies, spectrum)
         # A few runs seldom meet the tails, where the terms left out are largest.
-        missing = 0.0 if is_fixed else on_root(model.comm, spectrum.missing)
+        missing = 0.0 if is_fixed else on_root(pde.comm, spectrum.missing)
         if is_fixed or (error + doubt <= wanted and missing <= wanted):
             break
         if len(attempts) > 3 and error > 0.8 * attempts[-3].error:
@@ -88,7 +88,7 @@ def refine(
                 gain * tolerance if missing < 2 * wanted else tolerance,
             )
         most = min(settings.max_terms, 10 * len(basis))
-        grown = on_root(model.comm, partial(spectrum.basis_for, goal, most))
+        grown = on_root(pde.comm, partial(spectrum.basis_for, goal, most))
         is_full = len(basis) >= settings.max_terms
         if is_full and (missing > wanted or len(attempts) > 1):
             obstacle = f"the basis reached solver.max_terms = {settings.max_terms}"

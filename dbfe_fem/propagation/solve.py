@@ -1,4 +1,4 @@
-"""One solve of the stochastic equation, from a chart and a basis to an expansion."""
+"""One solve of the stochastic equation, from a law and a basis to an expansion."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -17,7 +17,7 @@ from dbfe_fem.propagation.system import GalerkinSystem, MeanSolver
 from dbfe_fem.simulator.recorder import Recorder
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.basis import ChaosBasis
-from dbfe_fem.stochastic.unknowns import Chart
+from dbfe_fem.stochastic.unknowns import InputLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,25 +43,25 @@ class Solution:
 class Propagator:
     """Solves for one model again and again, with one PETSc solver."""
 
-    def __init__(self, model: Discretisation, method: Literal["dbfe", "gpc"] = "dbfe") -> None:
-        self.model, self.method = model, method
-        self._solver = MeanSolver(model)
+    def __init__(self, pde: Discretisation, method: Literal["dbfe", "gpc"] = "dbfe") -> None:
+        self.pde, self.method = pde, method
+        self._solver = MeanSolver(pde)
 
     def solve(
-        self, chart: Chart, basis: ChaosBasis, grid: TimeGrid, times: Array, tolerance: float
+        self, law: InputLaw, basis: ChaosBasis, grid: TimeGrid, times: Array, tolerance: float
     ) -> Solution:
         """`tolerance` is for all but the choice of basis, as a share of the fluctuation.
 
         `times` are stored.
         """
-        model = self.model
-        system = GalerkinSystem(model, chart, basis, grid, tolerance / 2)
+        pde = self.pde
+        system = GalerkinSystem(pde, law, basis, grid, tolerance / 2)
         integrator: Dbfe | FullGalerkin
         if self.method == "dbfe":
-            integrator = Dbfe(system, self._solver, tolerance, model.problem.solver.rank)
+            integrator = Dbfe(system, self._solver, tolerance, pde.problem.solver.rank)
         else:
             integrator = FullGalerkin(system, self._solver, tolerance)
-        recorder, stored = Recorder(model.sensors, grid, (len(basis),)), {grid.index(time) for time in times}
+        recorder, stored = Recorder(pde.sensors, grid, (len(basis),)), {grid.index(time) for time in times}
         frames, progress = [], Progress("time step", len(grid.times) - 1)
         with np.errstate(all="ignore"):
             for step, (fields, coefficients) in enumerate(integrator.states()):
@@ -71,28 +71,28 @@ class Propagator:
                         self._frame(fields, np.eye(len(basis)) if coefficients is None else coefficients)
                     )
                 progress.report(step)
-        expansion = Expansion(model.space, chart, basis, times, tuple(frames))
+        expansion = Expansion(pde.space, law, basis, times, tuple(frames))
         return Solution(
             expansion, recorder.interpolation, recorder.record, sum(len(o.matrices) for o in system.operators)
         )
 
     def _frame(self, fields: Array, y: Array) -> Frame:
         """The Karhunen-Loeve form, in L2, of fields @ y.T."""
-        model, mean = self.model, fields @ y[0]
+        pde, mean = self.pde, fields @ y[0]
         if self.method == "dbfe":
-            left, sizes, right = on_root(model.comm, lambda: np.linalg.svd(y[1:], full_matrices=False))
+            left, sizes, right = on_root(pde.comm, lambda: np.linalg.svd(y[1:], full_matrices=False))
             rank = int(np.sum(sizes > 1e-9 * sizes.max(initial=0.0)))
             fields, stochastic = fields @ right[:rank].T, left[:, :rank] * sizes[:rank]
-            gram = total(model.comm, fields.T @ (model.assembler.mass @ fields))
+            gram = total(pde.comm, fields.T @ (pde.assembler.mass @ fields))
             root = np.linalg.cholesky(gram)
             left, sizes, right = on_root(
-                model.comm, lambda: np.linalg.svd(stochastic @ root, full_matrices=False)
+                pde.comm, lambda: np.linalg.svd(stochastic @ root, full_matrices=False)
             )
             mixing = np.linalg.solve(root.T, right.T)
         else:
             fields = fields[:, 1:]
-            gram = total(model.comm, fields.T @ (model.assembler.mass @ fields))
-            energies, left = on_root(model.comm, lambda: np.linalg.eigh(gram))
+            gram = total(pde.comm, fields.T @ (pde.assembler.mass @ fields))
+            energies, left = on_root(pde.comm, lambda: np.linalg.eigh(gram))
             kept = np.flatnonzero(energies > 1e-10 * energies.max(initial=0.0))[::-1]
             left, sizes = left[:, kept], np.sqrt(energies[kept])
             mixing = left / sizes

@@ -10,59 +10,57 @@ from dbfe_fem.simulator.forcing_scan import ForcingScan
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy, choose_grid
 from dbfe_fem.simulator.time_grid import TimeGrid
-from dbfe_fem.stochastic.unknowns import Chart, Values, select
+from dbfe_fem.stochastic.unknowns import InputLaw, Values, select
 
 _SHARE_OF_TOLERANCE = 0.25
 
 
-def pilot_draws(chart: Chart, count: int) -> list[Values]:
-    """The same draws every time, a little wider than the chart."""
-    normals = 1.2 * np.random.default_rng(0).standard_normal((count, len(chart.germs)))
+def pilot_draws(law: InputLaw, count: int) -> list[Values]:
+    """The same draws every time, a little wider than the law."""
+    normals = 1.2 * np.random.default_rng(0).standard_normal((count, len(law.germs)))
     normals[1::2] = -normals[: count - 1 : 2]
-    values = chart.values(chart.from_normal(normals))
+    values = law.values(law.from_normal(normals))
     return [select(values, row) for row in range(count)]
 
 
-def chart_grid(
-    simulator: Simulator, charts: Sequence[Chart], accuracy: Accuracy, start: TimeGrid | None = None
+def grid_for_laws(
+    simulator: Simulator, laws: Sequence[InputLaw], accuracy: Accuracy, start: TimeGrid | None = None
 ) -> TimeGrid:
-    """Draws of each chart are tried until a few in a row need no more steps; more, where pulses move."""
-    if (step := simulator.model.problem.step) is not None:
+    """Draws of each law are tried until a few in a row need no more steps; more, where pulses move."""
+    if (step := simulator.pde.problem.step) is not None:
         return simulator.regular_grid(step)
-    draws = [
-        draw for group in zip(*(pilot_draws(chart, 40) for chart in charts), strict=True) for draw in group
-    ]
-    enough = 12 if ForcingScan(simulator).is_uncertain else 2 if charts[0].factor is None else 1
+    draws = [draw for group in zip(*(pilot_draws(law, 40) for law in laws), strict=True) for draw in group]
+    enough = 12 if ForcingScan(simulator).is_uncertain else 2 if laws[0].factor is None else 1
     return choose_grid(
-        simulator, draws if len(charts[0].germs) else draws[:1], accuracy, start, enough * len(charts)
+        simulator, draws if len(laws[0].germs) else draws[:1], accuracy, start, enough * len(laws)
     )
 
 
 def prior_grid(simulator: Simulator) -> TimeGrid:
     """Steps whose error is small against the prior std of u too, which may be far below its swing."""
-    model, tolerance = simulator.model, simulator.model.problem.solver.tolerance
-    chart = Chart(model.unknowns)
-    share = TIME_SHARE * tolerance * (5 if len(model.unknowns) else 1)
-    grid = chart_grid(simulator, [chart], Accuracy(share))
-    if model.problem.step is not None or not len(model.unknowns):
+    pde, tolerance = simulator.pde, simulator.pde.problem.solver.tolerance
+    law = InputLaw(pde.unknowns)
+    share = TIME_SHARE * tolerance * (5 if len(pde.unknowns) else 1)
+    grid = grid_for_laws(simulator, [law], Accuracy(share))
+    if pde.problem.step is not None or not len(pde.unknowns):
         return grid
     runs = []
-    for draw in pilot_draws(chart, 6):
+    for draw in pilot_draws(law, 6):
         with suppress(ConvergenceError):
             runs.append(simulator.run(draw, grid, simulator.output_times).fields)
-    std = np.array([model.rms(field) for field in np.std(runs, axis=0).T]) if len(runs) > 1 else np.zeros(1)
+    std = np.array([pde.rms(field) for field in np.std(runs, axis=0).T]) if len(runs) > 1 else np.zeros(1)
     if not std.any():
         return grid
     allowed = _SHARE_OF_TOLERANCE * tolerance * np.maximum(std, 0.05 * std.max())
-    return chart_grid(simulator, [chart], Accuracy(share, outputs=allowed), grid)
+    return grid_for_laws(simulator, [law], Accuracy(share, outputs=allowed), grid)
 
 
-def through_uncertain_switches(simulator: Simulator, grid: TimeGrid, charts: Sequence[Chart]) -> TimeGrid:
+def through_uncertain_switches(simulator: Simulator, grid: TimeGrid, laws: Sequence[InputLaw]) -> TimeGrid:
     """An expansion cannot land on a switch whose time is unknown, so it takes short steps where that
     may be.
     """
-    for chart in charts if simulator.uncertain_conditions else ():
-        found = [simulator.uncertain_switches(draw) for draw in pilot_draws(chart, 200)]
+    for law in laws if simulator.uncertain_conditions else ():
+        found = [simulator.uncertain_switches(draw) for draw in pilot_draws(law, 200)]
         for place in range(max(map(len, found))):
             times = [switches[place] for switches in found if len(switches) > place]
             grid = grid.joined(np.linspace(min(times), max(times), 40), np.empty(0))

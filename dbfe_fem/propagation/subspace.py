@@ -18,12 +18,12 @@ class Subspace:
     """
 
     def __init__(self, system: GalerkinSystem) -> None:
-        self.system, self.model, self.comm = system, system.model, system.model.comm
-        self.fields = np.empty((self.model.space.size, 0))
+        self.system, self.pde, self.comm = system, system.pde, system.pde.comm
+        self.fields = np.empty((self.pde.space.size, 0))
         self.projected = {op: np.empty((len(op.matrices), 0, 0)) for op in system.operators}
         self._tested = {load: np.empty((0, load.vectors.shape[1])) for load in system.loads}
-        fixed = self.model.fixed[:, None]
-        for data in (*system.boundary, *system.initial) if self.model.has_fixed else ():
+        fixed = self.pde.fixed[:, None]
+        for data in (*system.boundary, *system.initial) if self.pde.has_fixed else ():
             self._include(data.vectors * fixed)
         self.held = self.width
         for data in system.initial:
@@ -35,7 +35,7 @@ class Subspace:
         return self.fields.shape[1]
 
     def coordinates(self, fields: Array) -> Array:
-        return self.model.gram(self.fields, fields)
+        return self.pde.gram(self.fields, fields)
 
     def initial(self) -> Array:
         """The initial state's coefficients, (terms, w)."""
@@ -58,7 +58,7 @@ class Subspace:
         return np.hstack([y, np.zeros((len(y), self.width - y.shape[1]))])
 
     def _include(self, fields: Array) -> None:
-        lengths = np.sqrt(np.diag(self.model.gram(fields)))
+        lengths = np.sqrt(np.diag(self.pde.gram(fields)))
         fields = fields[:, lengths > 0] / lengths[lengths > 0]
         # A Gram matrix resolves half the digits; the second pass finds the rest.
         for _ in range(2):
@@ -71,7 +71,7 @@ class Subspace:
         """
         coordinates = self.coordinates(fields)
         fields -= self.fields @ coordinates
-        return coordinates, self.model.gram(fields)
+        return coordinates, self.pde.gram(fields)
 
     def enlarge(self, novel: Array, gram: Array, allowed: float, most: int) -> Array:
         """Add the directions of `novel` that matter beyond `allowed`. Returns its coordinates on them."""
@@ -107,7 +107,7 @@ class Subspace:
 
     def _tested_products(self, matrices: list[sparse.csr_array], new: Array) -> Array:
         """fields.T @ matrix @ new for each matrix: (K, w, new)."""
-        batches = chunks(len(matrices), self.model.space.global_size * new.shape[1], BATCH_ENTRIES)
+        batches = chunks(len(matrices), self.pde.space.global_size * new.shape[1], BATCH_ENTRIES)
         wide = np.hstack([self.fields.T @ np.hstack([a @ new for a in matrices[batch]]) for batch in batches])
         return total(self.comm, wide).reshape(self.width, len(matrices), new.shape[1]).swapaxes(0, 1)
 

@@ -16,7 +16,7 @@ from dbfe_fem.simulator.scheme import stage_times
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.multipliers import Identity, Multiplier
-from dbfe_fem.stochastic.unknowns import Chart
+from dbfe_fem.stochastic.unknowns import InputLaw
 from dbfe_fem.symbolic.expression import Expression
 
 
@@ -53,26 +53,26 @@ def _remembered[T](function: Callable[[float], T], moves: bool) -> Callable[[flo
 
 
 class GalerkinSystem:
-    """A model's terms under a chart and a basis, with each input expanded to `tolerance`."""
+    """A model's terms under a law and a basis, with each input expanded to `tolerance`."""
 
     def __init__(
-        self, model: Discretisation, chart: Chart, basis: ChaosBasis, grid: TimeGrid, tolerance: float
+        self, pde: Discretisation, law: InputLaw, basis: ChaosBasis, grid: TimeGrid, tolerance: float
     ) -> None:
-        self.model, self.chart, self.basis, self.grid, self.tolerance = model, chart, basis, grid, tolerance
+        self.pde, self.law, self.basis, self.grid, self.tolerance = pde, law, basis, grid, tolerance
         self._times = np.array([stage_times(*step) for step in grid.steps()]).ravel()
-        terms = model.terms
+        terms = pde.terms
         self.operators = self._operators(terms.mass, True) + self._operators(terms.stiffness, False)
         self.loads, self.boundary, self.initial = (
             [self._data(term) for term in group] for group in (terms.loads, terms.boundary, terms.initial)
         )
-        self.nonlinearity = Nonlinearity(model, chart, basis) if terms.nonlinear else None
+        self.nonlinearity = Nonlinearity(pde, law, basis) if terms.nonlinear else None
 
     def _expand(self, term: Term, is_operator: bool) -> tuple[InputExpander, ExpandedInput]:
-        expander = InputExpander(self.model, term, self.chart, self.basis, self._times, is_operator)
+        expander = InputExpander(self.pde, term, self.law, self.basis, self._times, is_operator)
         return expander, expander.expand(self.tolerance)
 
     def _operators(self, terms: list[Term], is_mass: bool) -> list[Operator]:
-        assembler, operators = self.model.assembler, []
+        assembler, operators = self.pde.assembler, []
         certain: dict[tuple[Expression, bool], Array] = {}
         for term in terms:
             expander, expanded = self._expand(term, True)
@@ -95,9 +95,9 @@ class GalerkinSystem:
 
     def _data(self, term: Term) -> Data:
         expander, expanded = self._expand(term, False)
-        vectors = np.empty((self.model.space.size, expanded.mixing.shape[1]))
+        vectors = np.empty((self.pde.space.size, expanded.mixing.shape[1]))
         for column, mode in enumerate(expander.modes(expanded)):
-            vectors[:, column] = self.model.assembler.vector(term.sites, term.pattern[0][0], mode)
+            vectors[:, column] = self.pde.assembler.vector(term.sites, term.pattern[0][0], mode)
         constant = np.eye(len(self.basis), 1)
 
         def coefficients(time: float) -> Array:
@@ -141,8 +141,8 @@ class Stage:
 class MeanSolver:
     """Block solves with the mean operator, factorised again only when it changes."""
 
-    def __init__(self, model: Discretisation) -> None:
-        self._solver = model.linear_solver(blocks=True)
+    def __init__(self, pde: Discretisation) -> None:
+        self._solver = pde.linear_solver(blocks=True)
         self._operators: list[Operator] = []
         self._weights = np.empty(0)
         self.solve = self._solver.solve
@@ -155,7 +155,7 @@ class MeanSolver:
         )
         if jacobian is None and operators == self._operators and np.allclose(weights, self._weights, 1e-9, 0):
             return
-        entries = np.zeros(len(stage.system.model.assembler.columns)) if jacobian is None else jacobian.copy()
+        entries = np.zeros(len(stage.system.pde.assembler.columns)) if jacobian is None else jacobian.copy()
         for weight, matrix in zip(
             weights, (m for operator in operators for m in operator.matrices), strict=True
         ):

@@ -34,17 +34,17 @@ class Layer:
 class Maps:
     """Draws on one mesh, with `sensors` (count, gdim) marked. All but the drawing itself is collective."""
 
-    def __init__(self, model: Discretisation, sensors: Array) -> None:
-        self.model, self.sensors, self.probes = model, sensors, model.problem.probe_points
-        sources = [i.support.entities for i in model.problem.integrals if i.support.kind == "points"]
+    def __init__(self, pde: Discretisation, sensors: Array) -> None:
+        self.pde, self.sensors, self.probes = pde, sensors, pde.problem.probe_points
+        sources = [i.support.entities for i in pde.problem.integrals if i.support.kind == "points"]
         self.marks = np.vstack([sensors if len(sensors) else self.probes, *sources])
-        self.views = views(model.space, self.marks)
+        self.views = views(pde.space, self.marks)
 
     @property
     def legend(self) -> str:
         kinds = (("Circles are sensors.", self.sensors), ("Diamonds are probes.", self.probes))
         words = [sentence for sentence, points in kinds if len(points)]
-        if words and self.model.space.domain.gdim == 3:
+        if words and self.pde.space.domain.gdim == 3:
             words.append("Faint ones lie off the surface shown.")
         return " ".join(words)
 
@@ -59,7 +59,7 @@ class Maps:
                     panel = axes[index * len(images) + place]
                     panel.set_title(", ".join(filter(None, [short(layer.title, 44), view.title])))
                     # Slices share one scale. A close-up has its own, or its contrast would be lost.
-                    is_solid = self.model.space.domain.gdim == 3
+                    is_solid = self.pde.space.domain.gdim == 3
                     _show(panel, view, image, layer.colours, images if is_solid else [image])
                     self.mark(panel, view)
             return figure

@@ -37,7 +37,7 @@ def mesh_table(mesh: Mapping[str, Any]) -> Table:
 
 def mesh_pictures(maps: Maps, mesh: Mapping[str, Any]) -> list[Picture]:
     """`mesh` is the summary's entry. Collective."""
-    space, domain = maps.model.space, maps.model.space.domain
+    space, domain = maps.pde.space, maps.pde.space.domain
     regions = _coloured(mesh["regions"], _PASTELS)
     boundaries = _coloured(mesh["boundaries"], _FACES if domain.tdim == 3 else PALETTE)
     region_key = [(colour, f"region {name}") for name, colour in list(regions.items())[:_MOST_NAMED]]
@@ -74,7 +74,7 @@ def _picture(
     lines: Sequence[tuple[Array, str]],
     key: Sequence[tuple[str, str]],
 ) -> Picture:
-    comm, samples = maps.model.comm, []
+    comm, samples = maps.pde.comm, []
     for view in shown:
         group = np.zeros(len(view.entities))
         for number, (entities, _) in enumerate(groups, 1):

@@ -1,4 +1,4 @@
-"""Finding the modes of a cloud of draws: groups with an empty slab between them."""
+"""Finding the peaks of a cloud of draws: groups with an empty slab between them."""
 
 import numpy as np
 
@@ -11,24 +11,24 @@ CHANCE = 1e-7
 """How rarely one gap of a connected cloud may pass as real. Some 100,000 gaps are looked at."""
 
 
-def separate_modes(points: Array, rng: np.random.Generator) -> Array:
-    """Labels (count,) of draws (count, d), from 0 for the heaviest mode.
+def separate_peaks(points: Array, rng: np.random.Generator) -> Array:
+    """Labels (count,) of draws (count, d), from 0 for the heaviest peak.
 
     A connected cloud has no gap in any projection, however skewed or curved it is, and so is never split.
     A gap that shows in no single variable is searched for, and may be missed in dozens of dimensions.
     """
     rows, inverse, counts = distinct(points)
     fewest = max(FEWEST_POINTS, int(SMALLEST_SHARE * len(rows)))
-    pending, modes = [np.arange(len(rows))], []
+    pending, peaks = [np.arange(len(rows))], []
     while pending:
         members = pending.pop()
         side = _split(rows[members], fewest, rng)
         if side is None:
-            modes.append(members)
+            peaks.append(members)
         else:
             pending += [members[side], members[~side]]
     labels = np.empty(len(rows), dtype=int)
-    for label, members in enumerate(sorted(modes, key=lambda members: -counts[members].sum())):
+    for label, members in enumerate(sorted(peaks, key=lambda members: -counts[members].sum())):
         labels[members] = label
     return labels[inverse]
 
@@ -40,7 +40,7 @@ def _split(points: Array, fewest: int, rng: np.random.Generator) -> Array | None
         return None
     views = _projections(points, rng)
     ordered = np.sort(views, axis=1)
-    # A gap spans `stride` points, so that a few stragglers between two modes do not join them.
+    # A gap spans `stride` points, so that a few stragglers between two peaks do not join them.
     for stride in sorted({1, 1 + count // 300}):
         below = np.arange(fewest - 1, count - fewest - stride + 1)
         low, high = (
@@ -82,7 +82,7 @@ def _projections(points: Array, rng: np.random.Generator) -> Array:
 
 
 def _least_gaussian(white: Array, rng: np.random.Generator, starts: int = 4) -> Array:
-    """Directions of extreme skewness, for unequal modes, and of extreme kurtosis, for equal ones."""
+    """Directions of extreme skewness, for unequal peaks, and of extreme kurtosis, for equal ones."""
     count, dimension = white.shape
     radii = (white**2).sum(axis=1)
     flattest = np.linalg.eigh((white.T * radii) @ white)[1].T[:starts]

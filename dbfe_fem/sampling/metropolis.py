@@ -30,7 +30,7 @@ def sample(
     burn_in: int | None = None,
     chains: int = 32,
 ) -> Chains:
-    """Draw from a density, given approximate draws `start` (n, d) that cover all its modes.
+    """Draw from a density, given approximate draws `start` (n, d) that cover all its peaks.
 
     By default the chains run until ESS >= 1000 and R-hat <= 1.01, or MOST_EVALUATIONS are spent. Each chain
     must be long for that, so few chains need fewer evaluations, and many chains fewer calls.
@@ -132,7 +132,7 @@ class Sampler:
         draws = draws[:, length // 4 :: max(1, chains * length // max(4000, 100 * dimension))]
         held_out = np.arange(chains) % 4 == 0
         fitted = fit_mixture(draws[~held_out].reshape(-1, dimension), self.rng, most=12)
-        # The first mixture stays, lest a mode be lost that no chain happened to visit.
+        # The first mixture stays, lest a peak be lost that no chain happened to visit.
         proposal = Proposal(blend([0.92, 0.08], [fitted, self.first_mixture]))
         points = draws[held_out].reshape(-1, dimension)
         if np.mean(proposal.log_density(points) - self.proposal.log_density(points)) < 0.03:

@@ -11,9 +11,9 @@ import numpy as np
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.sampling.covariance import distinct, effective_count, shrunk_covariance
 from dbfe_fem.sampling.density import log_sum
-from dbfe_fem.sampling.gaps import separate_modes
+from dbfe_fem.sampling.gaps import separate_peaks
 
-__all__ = ["Mixture", "blend", "fit_mixture", "separate_modes"]
+__all__ = ["Mixture", "blend", "fit_mixture", "separate_peaks"]
 
 MOST_CURVED_DIRECTIONS = 6
 MOST_FITTED_POINTS = 2000
@@ -94,13 +94,13 @@ def blend(shares: Sequence[float], mixtures: Sequence[Mixture]) -> Mixture:
 def fit_mixture(points: Array, rng: np.random.Generator, most: int = 8) -> Mixture:
     """A mixture of at most `most` Gaussians that describes draws (count, d).
 
-    Each separate mode gets a Gaussian. That is then split, but only along the few directions in which the
-    mode is clearly not Gaussian, so that the other dimensions cost no further parameters.
+    Each separate peak gets a Gaussian. That is then split, but only along the few directions in which the
+    peak is clearly not Gaussian, so that the other dimensions cost no further parameters.
     """
     rows, _, counts = distinct(points)
     order = rng.permutation(len(rows))
     rows, counts = rows[order], counts[order].astype(float)
-    labels = np.minimum(separate_modes(rows, rng), most - 1) if most > 1 else np.zeros(len(rows), dtype=int)
+    labels = np.minimum(separate_peaks(rows, rng), most - 1) if most > 1 else np.zeros(len(rows), dtype=int)
     shares = np.bincount(labels, counts) / counts.sum()
     parts: list[Mixture] = []
     typical = None
@@ -121,7 +121,7 @@ def fit_mixture(points: Array, rng: np.random.Generator, most: int = 8) -> Mixtu
 def _borrow(
     points: Array, weights: Array, own: tuple[Array, Array], typical: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """Moments for a mode of few points: the heaviest mode's, except where they clearly differ."""
+    """Moments for a peak of few points: the heaviest peak's, except where they clearly differ."""
     count, dimension = effective_count(weights), points.shape[1]
     scale = np.sqrt(np.diag(own[1]) / np.diag(typical[1]))
     scale[np.abs(np.log(scale)) < 3 / np.sqrt(2 * count)] = 1

@@ -6,7 +6,7 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.sampling.covariance import effective_count
 from dbfe_fem.sampling.density import Counted, LogDensity
-from dbfe_fem.sampling.mixture import Mixture, fit_mixture, separate_modes
+from dbfe_fem.sampling.mixture import Mixture, fit_mixture, separate_peaks
 from dbfe_fem.sampling.moves import MEMORIES, Ladder, Proposal, Walkers, accept
 
 KEPT_SHARE = 0.45
@@ -19,7 +19,7 @@ def temper(log_density: LogDensity, start: Mixture, rng: np.random.Generator, pa
     """Equally weighted draws (particles, d) of the target, reached along start^(1 - b) target^b.
 
     The particles form two halves, each resampled by itself and moved with a mixture fitted to the other.
-    A mixture fits its own points too well, and moving those with it would drain the light modes.
+    A mixture fits its own points too well, and moving those with it would drain the light peaks.
     """
     target = Counted(log_density)
     points, log_ratios = _possible_draws(target, start, particles, rng)
@@ -40,7 +40,7 @@ def temper(log_density: LogDensity, start: Mixture, rng: np.random.Generator, pa
         walkers = Walkers(points, start.log_density(points) + power * log_ratios)
         proposals = [Proposal(fit_mixture(points[half], rng)) for half in reversed(halves)]
         ladder.forget()
-        memory, modes = np.ones(particles), separate_modes(points, rng)
+        memory, peaks = np.ones(particles), separate_peaks(points, rng)
         for _ in range(MOST_MOVES):
             rungs = ladder.choose(particles, rng, jumps=ladder.jump_share)
             proposed, log_hastings = np.empty_like(points), np.empty(particles)
@@ -52,8 +52,8 @@ def temper(log_density: LogDensity, start: Mixture, rng: np.random.Generator, pa
             log_ratios[moved] = new_ratios[moved]
             ladder.record(rungs, moved)
             memory[moved] *= MEMORIES[rungs[moved]]
-            # A light mode has the poorest proposals, and must not be left behind by the average.
-            slowest = (np.bincount(modes, memory) / np.bincount(modes)).max()
+            # A light peak has the poorest proposals, and must not be left behind by the average.
+            slowest = (np.bincount(peaks, memory) / np.bincount(peaks)).max()
             if slowest < (0.08 if arrived else 0.3):
                 break
         if arrived:

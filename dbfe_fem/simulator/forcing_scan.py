@@ -18,26 +18,24 @@ class ForcingScan:
     """Watches the coefficients that change in time, at a few sites. It costs no solve."""
 
     def __init__(self, simulator: Simulator) -> None:
-        model, end = simulator.model, simulator.model.problem.end
-        sited = [(t.clock * t.scalar * t.shape, t.sites) for t in model.terms.linear]
+        pde, end = simulator.pde, simulator.pde.problem.end
+        sited = [(t.clock * t.scalar * t.shape, t.sites) for t in pde.terms.linear]
         sited += [
-            (t.integrand.substitute(dict.fromkeys(t.slopes, 1.0)), t.sites) for t in model.terms.nonlinear
+            (t.integrand.substitute(dict.fromkeys(t.slopes, 1.0)), t.sites) for t in pde.terms.nonlinear
         ]
         self._moving = [
             (
                 expression,
-                model.coefficients.places(sites, expression.names, scattered_rows(sites, 12)).gathered(
-                    model.comm
+                pde.coefficients.places(sites, expression.names, scattered_rows(sites, 12)).gathered(
+                    pde.comm
                 ),
             )
             for expression, sites in sited
             if "t" in expression.names
         ]
-        varying = [t.scalar * t.shape for t in model.terms.linear] + [
-            t.integrand for t in model.terms.nonlinear
-        ]
+        varying = [t.scalar * t.shape for t in pde.terms.linear] + [t.integrand for t in pde.terms.nonlinear]
         self.is_uncertain = any(
-            "t" in e.names and not e.names.isdisjoint(model.unknowns.columns) for e in varying
+            "t" in e.names and not e.names.isdisjoint(pde.unknowns.columns) for e in varying
         )
         """Whether a pulse may lie elsewhere for another draw."""
         self.landmarks = self._coarsest = merged(end, simulator.switches, simulator.output_times)

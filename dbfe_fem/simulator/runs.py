@@ -29,34 +29,34 @@ class Run:
 class Simulator:
     """Every method is collective. `runs` counts the runs made."""
 
-    def __init__(self, model: Discretisation) -> None:
-        self.model, self.runs = model, 0
-        problem = model.problem
+    def __init__(self, pde: Discretisation) -> None:
+        self.pde, self.runs = pde, 0
+        problem = pde.problem
         self.output_times = np.unique([*problem.probe_times, problem.end])
-        self._solver = model.linear_solver(blocks=False)
-        self._recorder = lru_cache(maxsize=1)(partial(Recorder, model.sensors))
+        self._solver = pde.linear_solver(blocks=False)
+        self._recorder = lru_cache(maxsize=1)(partial(Recorder, pde.sensors))
         self._certain: dict[Term, Array] = {}
-        conditions = switch_conditions(model.terms.expressions, problem.parameters)
+        conditions = switch_conditions(pde.terms.expressions, problem.parameters)
         self.uncertain_conditions = [condition for condition in conditions if condition.names != {"t"}]
         self.switches = switch_times([c for c in conditions if c.names == {"t"}], problem.end, {})
 
     def stepper(self, draw: Values) -> Stepper:
-        if key := negative_coefficient(self.model, draw):
+        if key := negative_coefficient(self.pde, draw):
             raise ConvergenceError(f"{key} is negative")
         self.runs += 1
-        return Stepper(self.model, draw, self._solver, self._certain)
+        return Stepper(self.pde, draw, self._solver, self._certain)
 
     def uncertain_switches(self, draw: Values) -> Array:
         """The times of those jumps that move with the parameters, for one draw."""
-        scalars = {name: draw[name].item() for name in self.model.unknowns.parameters}
-        return switch_times(self.uncertain_conditions, self.model.problem.end, scalars)
+        scalars = {name: draw[name].item() for name in self.pde.unknowns.parameters}
+        return switch_times(self.uncertain_conditions, self.pde.problem.end, scalars)
 
     def regular_grid(self, step: float) -> TimeGrid:
-        return TimeGrid.regular(self.model.problem.end, step, self.switches, self.output_times)
+        return TimeGrid.regular(self.pde.problem.end, step, self.switches, self.output_times)
 
     def frames(self, grid: TimeGrid) -> Array:
         """The times at which results keep whole fields: the outputs, and a few more on small meshes."""
-        count = min(5, 200_000 // self.model.space.global_size)
+        count = min(5, 200_000 // self.pde.space.global_size)
         extra = [grid.times[grid.index(grid.times[-1] * (i + 1) / count)] for i in range(count)]
         times = merged(grid.times[-1], self.output_times, extra)
         return times if self.output_times[0] == 0 else times[1:]
@@ -67,12 +67,12 @@ class Simulator:
             grid = grid.joined(np.empty(0), self.uncertain_switches(draw))
         recorder = self._recorder(grid)
         kept = np.array([grid.index(time) for time in times], dtype=int)
-        fields = np.empty((self.model.space.size, len(kept)))
+        fields = np.empty((self.pde.space.size, len(kept)))
         with np.errstate(all="ignore"):
             for step, u in enumerate(self.stepper(draw).march(grid.steps())):
                 recorder.add(step, u)
                 if step in kept:
                     fields[:, kept == step] = u[:, None]
-        if not np.isfinite(self.model.space.largest(u)):
+        if not np.isfinite(self.pde.space.largest(u)):
             raise ConvergenceError("the solution is not finite")
         return Run(recorder.interpolation @ recorder.record, fields)

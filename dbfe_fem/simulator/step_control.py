@@ -51,7 +51,7 @@ def choose_grid(
     `start` is tried first, and dropped if the first draw needs more. Once `enough` draws in a row pass,
     the rest are not tried. A draw for which the equation has no solution is passed over.
     """
-    if (step := simulator.model.problem.step) is not None:
+    if (step := simulator.pde.problem.step) is not None:
         return simulator.regular_grid(step)
     scan, grid, passed, failures = ForcingScan(simulator), start, 0, []
     for draw in draws:
@@ -78,9 +78,9 @@ def choose_grid(
 
 class _Control:
     def __init__(self, simulator: Simulator, scan: ForcingScan, draw: Values, accuracy: Accuracy) -> None:
-        self.simulator, self.model, self.draw, self.accuracy = simulator, simulator.model, draw, accuracy
-        self.end, self.landmarks, self.coarsest = self.model.problem.end, scan.landmarks, scan.grid(draw)
-        self.watched_times = np.unique([*simulator.output_times, *self.model.sensors.times])
+        self.simulator, self.pde, self.draw, self.accuracy = simulator, simulator.pde, draw, accuracy
+        self.end, self.landmarks, self.coarsest = self.pde.problem.end, scan.landmarks, scan.grid(draw)
+        self.watched_times = np.unique([*simulator.output_times, *self.pde.sensors.times])
         try:
             self.field_scale, self.point_scale = self._scales(self.coarsest)
         except ConvergenceError:
@@ -91,7 +91,7 @@ class _Control:
             )
 
     def _at_points(self, u: Array) -> float:
-        values = np.concatenate([self.model.probes.read(u), self.model.sensors.sites.read(u)])
+        values = np.concatenate([self.pde.probes.read(u), self.pde.sensors.sites.read(u)])
         return float(np.abs(values).max(initial=0.0))
 
     def _scales(self, times: Array) -> tuple[float, float]:
@@ -99,11 +99,11 @@ class _Control:
         initial = next(states)
         with np.errstate(all="ignore"):
             field, point = np.max(
-                [(self.model.rms(u - initial), self._at_points(u - initial)) for u in states], axis=0
+                [(self.pde.rms(u - initial), self._at_points(u - initial)) for u in states], axis=0
             )
         if not np.isfinite(field):
             raise ConvergenceError("the solution is not finite")
-        field = max(field, 1e-6 * self.model.rms(initial), 1e-300)
+        field = max(field, 1e-6 * self.pde.rms(initial), 1e-300)
         return field, max(point, 0.1 * field)
 
     def excess(self, grid: TimeGrid) -> float:
@@ -114,8 +114,8 @@ class _Control:
         except ConvergenceError:
             return np.inf
         fields, readings = coarse.fields - fine.fields, coarse.readings - fine.readings
-        at_points = np.abs(np.append(self.model.probes.read(fields), readings)).max(initial=0.0)
-        over_mesh = np.array([self.model.rms(field) for field in fields.T])
+        at_points = np.abs(np.append(self.pde.probes.read(fields), readings)).max(initial=0.0)
+        over_mesh = np.array([self.pde.rms(field) for field in fields.T])
         excess = max(at_points / self.point_scale, over_mesh.max() / self.field_scale) / accuracy.share
         if accuracy.readings is not None:
             allowed = np.maximum(accuracy.readings, 1e-6 * self.point_scale)
@@ -162,9 +162,9 @@ class _Control:
                 ahead, rougher = stepper.scheme.step(u, start, stop)
         except ConvergenceError:
             return u, np.inf
-        difference = np.where(self.model.fixed, 0.0, ahead - rougher)
+        difference = np.where(self.pde.fixed, 0.0, ahead - rougher)
         error = max(
-            self.model.rms(difference) / self.field_scale, self._at_points(difference) / self.point_scale
+            self.pde.rms(difference) / self.field_scale, self._at_points(difference) / self.point_scale
         )
         # Diffusion forgets what went wrong long before anybody looks.
         switch = max([0.0, *self.simulator.switches[self.simulator.switches <= start]])

@@ -18,32 +18,30 @@ _NEWTON_TOLERANCE = 1e-8
 
 
 def nonlinear_symbols(
-    model: Discretisation, term: NonlinearTerm, draw: Values, u: Array, rate: Array
+    pde: Discretisation, term: NonlinearTerm, draw: Values, u: Array, rate: Array
 ) -> dict[str, Array]:
     state = {name: term.sites.basis(trial_axis(name)) @ (rate if name == RATE else u) for name in term.slopes}
-    return model.coefficients.symbols(term.sites, term.integrand.names, draw) | state
+    return pde.coefficients.symbols(term.sites, term.integrand.names, draw) | state
 
 
-def jacobian_entries(model: Discretisation, term: NonlinearTerm, slopes: Values, step: float) -> Array:
+def jacobian_entries(pde: Discretisation, term: NonlinearTerm, slopes: Values, step: float) -> Array:
     """A nonlinear term's part of the matrix of a backward Euler step, from its slopes at the sites."""
-    entries = np.zeros(len(model.assembler.columns))
+    entries = np.zeros(len(pde.assembler.columns))
     for name, slope in slopes.items():
         # A root or a power of u has no finite slope at zero, and Newton's method gets by without one.
         finite = np.nan_to_num(np.broadcast_to(slope, term.sites.size), nan=0.0, posinf=0.0, neginf=0.0)
         pattern = ((term.test, trial_axis(name)),)
-        entries += model.assembler.entries(term.sites, pattern, finite / (step if name == RATE else 1))
+        entries += pde.assembler.entries(term.sites, pattern, finite / (step if name == RATE else 1))
     return entries
 
 
 class Stepper:
     """`certain` keeps, from run to run, the assembled shapes that no unknown enters."""
 
-    def __init__(
-        self, model: Discretisation, draw: Values, solver: Solver, certain: dict[Term, Array]
-    ) -> None:
-        self.model, self.draw, self._solver, self._certain = model, draw, solver, certain
+    def __init__(self, pde: Discretisation, draw: Values, solver: Solver, certain: dict[Term, Array]) -> None:
+        self.pde, self.draw, self._solver, self._certain = pde, draw, solver, certain
         self._assembled: dict[Term, Array] = {}
-        self._matrix_terms = [*model.terms.mass, *model.terms.stiffness]
+        self._matrix_terms = [*pde.terms.mass, *pde.terms.stiffness]
         self._shapes_move = any("t" in term.shape.names for term in self._matrix_terms)
         self._operator_moves = any("t" in (t.clock * t.scalar * t.shape).names for t in self._matrix_terms)
         self._steady: dict[Term, float] = {}
@@ -54,8 +52,8 @@ class Stepper:
         store = self._certain if term.shape.names.isdisjoint(self.draw) else self._assembled
         if term not in store or "t" in term.shape.names:
             values, assembler = (
-                self.model.coefficients.evaluate(term.shape, term.sites, now),
-                self.model.assembler,
+                self.pde.coefficients.evaluate(term.shape, term.sites, now),
+                self.pde.assembler,
             )
             if term in self._matrix_terms:
                 store[term] = assembler.entries(term.sites, term.pattern, values)
@@ -84,61 +82,61 @@ class Stepper:
             return
         amplitudes = [self._amplitude(term, now) for term in self._matrix_terms]
         if amplitudes != self._amplitudes or self._shapes_move:
-            assembler, terms = self.model.assembler, self.model.terms
+            assembler, terms = self.pde.assembler, self.pde.terms
             self._mass = assembler.matrix(self._sum(terms.mass, now, len(assembler.columns)))
             self._stiffness = assembler.matrix(self._sum(terms.stiffness, now, len(assembler.columns)))
             self._amplitudes, self._factorised_step = amplitudes, 0.0
 
     def initial(self) -> Array:
-        return self.model.initial_state(self.draw)
+        return self.pde.initial_state(self.draw)
 
     @property
     def scheme(self) -> Scheme:
-        return Scheme(self._backward_euler, not self.model.terms.nonlinear)
+        return Scheme(self._backward_euler, not self.pde.terms.nonlinear)
 
     def march(self, steps: Iterable[tuple[float, float]]) -> Iterator[Array]:
         """The solution at time 0, and after each step."""
         return self.scheme.march(self.initial(), steps)
 
     def _backward_euler(self, origin: Array, guess: Array, time: float, step: float) -> Array:
-        model, now = self.model, {**self.draw, "t": np.array(time)}
+        pde, now = self.pde, {**self.draw, "t": np.array(time)}
         self._update_operator(now)
-        loads = self._sum(model.terms.loads, now, len(origin))
-        u = guess if model.terms.nonlinear else origin
-        if model.has_fixed:
-            u = np.where(model.fixed, self._sum(model.terms.boundary, now, len(u)), u)
-        if model.terms.nonlinear:
+        loads = self._sum(pde.terms.loads, now, len(origin))
+        u = guess if pde.terms.nonlinear else origin
+        if pde.has_fixed:
+            u = np.where(pde.fixed, self._sum(pde.terms.boundary, now, len(u)), u)
+        if pde.terms.nonlinear:
             return self._newton(u, origin, loads, now, step)
         if abs(step - self._factorised_step) > 1e-9 * step:
             self._solver.factorise(self._mass.data / step + self._stiffness.data)
             self._factorised_step = step
         loads += self._stiffness @ u
-        if model.has_fixed:
+        if pde.has_fixed:
             loads += self._mass @ (u - origin) / step
         return u - self._solver.solve(loads)
 
     def _newton(self, u: Array, origin: Array, loads: Array, now: Values, step: float) -> Array:
         """Keeps the last factorisation for as long as it shrinks the corrections quickly."""
-        model, last = self.model, np.inf
+        pde, last = self.pde, np.inf
         is_stale = abs(step - self._factorised_step) > 1e-9 * step
         for _ in range(_NEWTON_ITERATIONS):
             rate = (u - origin) / step
             residual = loads + self._stiffness @ u + self._mass @ rate
             jacobian = self._mass.data / step + self._stiffness.data if is_stale else None
-            for term in model.terms.nonlinear:
-                symbols = nonlinear_symbols(model, term, now, u, rate)
-                residual += model.assembler.vector(term.sites, term.test, term.integrand(symbols))
+            for term in pde.terms.nonlinear:
+                symbols = nonlinear_symbols(pde, term, now, u, rate)
+                residual += pde.assembler.vector(term.sites, term.test, term.integrand(symbols))
                 if jacobian is not None:
                     slopes = {name: slope(symbols) for name, slope in term.slopes.items()}
-                    jacobian += jacobian_entries(model, term, slopes, step)
+                    jacobian += jacobian_entries(pde, term, slopes, step)
             if jacobian is not None:
                 self._solver.factorise(jacobian)
                 self._factorised_step = step
             correction = self._solver.solve(residual)
-            u, size = u - correction, model.space.largest(correction)
+            u, size = u - correction, pde.space.largest(correction)
             if not np.isfinite(size):
                 break
-            if size <= _NEWTON_TOLERANCE * model.space.largest(u):
+            if size <= _NEWTON_TOLERANCE * pde.space.largest(u):
                 return u
             is_stale, last = size > 0.1 * last, size
         self._factorised_step = 0.0

@@ -65,7 +65,7 @@ def select(values: Values, rows: int | slice | Array) -> dict[str, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Chart:
+class InputLaw:
     """A law for the unknowns, as a map from the independent variables xi of a chaos basis.
 
     Without a `centre` it is the prior, and xi are the priors' germs. With one, xi are standard normal
@@ -108,7 +108,7 @@ class Chart:
         return xi
 
     def standardise(self, scores: Array) -> Array:
-        """Normal scores of the unknowns, turned into what is N(0, I) under this chart."""
+        """Normal scores of the unknowns, turned into what is N(0, I) under this law."""
         if self.factor is None:
             return scores
         return np.linalg.solve(self.factor, (scores - self.centre).T).T

@@ -17,7 +17,7 @@ from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.inference.state import Plan, Round, State
 from dbfe_fem.parallel import on_root
 from dbfe_fem.stochastic.basis import ChaosBasis
-from dbfe_fem.stochastic.unknowns import Chart
+from dbfe_fem.stochastic.unknowns import InputLaw
 from dbfe_fem.storage.fingerprint import fingerprint
 
 FORMAT = 1
@@ -26,13 +26,13 @@ FORMAT = 1
 class Checkpoint:
     """One file, which only a run of the same problem with the same `seed`, or none, will use. Collective."""
 
-    def __init__(self, path: str | os.PathLike[str], model: Discretisation, seed: int | None) -> None:
-        self.path, self._model = Path(path), model
-        self._identity = [FORMAT, version("dbfe-fem"), fingerprint(model.problem), str(seed)]
+    def __init__(self, path: str | os.PathLike[str], pde: Discretisation, seed: int | None) -> None:
+        self.path, self._pde = Path(path), pde
+        self._identity = [FORMAT, version("dbfe-fem"), fingerprint(pde.problem), str(seed)]
 
     def load(self, rng: np.random.Generator) -> tuple[State, int] | None:
         """The stored state and the seed that it ran with. `rng` is put back as it was then."""
-        found = on_root(self._model.comm, self._read)
+        found = on_root(self._pde.comm, self._read)
         if found is None:
             return None
         state, seed, rng.bit_generator.state = found
@@ -40,15 +40,15 @@ class Checkpoint:
         return state, seed
 
     def save(self, state: State, rng: np.random.Generator, seed: int) -> None:
-        on_root(self._model.comm, lambda: self._write(state, rng, seed))
+        on_root(self._pde.comm, lambda: self._write(state, rng, seed))
 
     def clear(self) -> None:
-        on_root(self._model.comm, lambda: discard(self.path))
+        on_root(self._pde.comm, lambda: discard(self.path))
 
     @cached_property
     def _mode_samples(self) -> Array:
         """Draws of a field's coefficients mean something else if its modes have turned or changed sign."""
-        tables = [modes.table.ravel() for modes in self._model.fields.values()]
+        tables = [modes.table.ravel() for modes in self._pde.fields.values()]
         return np.concatenate([[0.0], *(table[:: 997 if len(table) > 1e5 else 1] for table in tables)])
 
     def _write(self, state: State, rng: np.random.Generator, seed: int) -> None:
@@ -56,7 +56,7 @@ class Checkpoint:
         plans, rounds = values.pop("plans"), values.pop("rounds")
         arrays: dict[str, Any] = {f"state.{k}": v for k, v in values.items() if isinstance(v, np.ndarray)}
         for i, plan in enumerate(plans):
-            parts = {"indices": plan.basis.indices, "centre": plan.chart.centre, "factor": plan.chart.factor}
+            parts = {"indices": plan.basis.indices, "centre": plan.law.centre, "factor": plan.law.factor}
             arrays |= {f"{i}.{name}": part for name, part in parts.items() if part is not None}
         header = {
             "identity": self._identity,
@@ -65,7 +65,7 @@ class Checkpoint:
             "state": {name: value for name, value in values.items() if f"state.{name}" not in arrays},
             "rounds": [dataclasses.asdict(done) for done in rounds],
             "plans": [
-                {key: value for key, value in vars(plan).items() if key not in ("chart", "basis")}
+                {key: value for key, value in vars(plan).items() if key not in ("law", "basis")}
                 for plan in plans
             ],
         }
@@ -92,8 +92,8 @@ class Checkpoint:
                 return None
             plans = []
             for i, scalars in enumerate(header["plans"]):
-                chart = Chart(self._model.unknowns, file.get(f"{i}.centre"), file.get(f"{i}.factor"))
-                plans.append(Plan(chart, ChaosBasis(chart.germs, file[f"{i}.indices"]), **scalars))
+                law = InputLaw(self._pde.unknowns, file.get(f"{i}.centre"), file.get(f"{i}.factor"))
+                plans.append(Plan(law, ChaosBasis(law.germs, file[f"{i}.indices"]), **scalars))
             arrays = {key.removeprefix("state."): file[key] for key in file if key.startswith("state.")}
             rounds = [Round(**done) for done in header["rounds"]]
             state = State(plans=plans, rounds=rounds, **header["state"], **arrays)

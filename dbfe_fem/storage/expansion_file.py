@@ -1,4 +1,4 @@
-"""expansion.h5: a run's expansions, with the mesh, priors, charts and bases that give them meaning."""
+"""expansion.h5: a run's expansions, with the mesh, priors, laws and bases that give them meaning."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -19,7 +19,7 @@ from dbfe_fem.parallel import on_each, on_root
 from dbfe_fem.propagation.expansion import Expansion, Frame
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.priors import AnyPrior, Germ, Prior, TabulatedPrior
-from dbfe_fem.stochastic.unknowns import Chart, Unknowns
+from dbfe_fem.stochastic.unknowns import InputLaw, Unknowns
 from dbfe_fem.storage.hdf5 import Writer, read_rows, reading, writing
 from dbfe_fem.storage.mesh_store import read_space, write_space
 from dbfe_fem.storage.provenance import check_format
@@ -35,7 +35,7 @@ class Response:
     and `interpolation @ record` at the readings of a calibration.
     """
 
-    chart: Chart
+    law: InputLaw
     basis: ChaosBasis
     probes: Array
     interpolation: sparse.csr_array
@@ -43,7 +43,7 @@ class Response:
 
 
 def write_expansions(
-    model: Discretisation,
+    pde: Discretisation,
     expansions: Sequence[tuple[Expansion, Patch | None]],
     origin: Mapping[str, Any],
     folder: Path,
@@ -51,29 +51,29 @@ def write_expansions(
     """Collective. A calibration's expansions come with their readings. `origin["doubt"]` says why they
     should not be trusted, if there is a reason.
     """
-    problem, unknowns = model.problem, model.unknowns
-    with writing(model.comm, folder / NAME, origin) as file:
+    problem, unknowns = pde.problem, pde.unknowns
+    with writing(pde.comm, folder / NAME, origin) as file:
         priors = {name: asdict(prior) for name, prior in unknowns.parameters.items()}
         declared = [name for name in (*problem.parameters, *problem.fields) if name in unknowns.columns]
         description = {"parameters": priors, "modes": unknowns.modes, "declared": declared}
         file.attributes("/", {"unknowns": json.dumps(description, default=lambda array: array.tolist())})
         file.shared("probes/points", problem.probe_points)
         file.shared("probes/times", np.array(problem.probe_times))
-        write_space(file, model.space)
+        write_space(file, pde.space)
         for index, (expansion, patch) in enumerate(expansions):
             group = f"expansions/{index}"
             _write_expansion(file, group, expansion)
-            probes = [expansion.frame(time).at(model.probes) for time in problem.probe_times]
+            probes = [expansion.frame(time).at(pde.probes) for time in problem.probe_times]
             file.shared(f"{group}/probes", np.vstack([np.empty((0, expansion.terms)), *probes]))
             if patch:
                 _write_readings(file, f"{group}/readings", patch)
 
 
 def _write_expansion(file: Writer, group: str, expansion: Expansion) -> None:
-    chart, owned = expansion.chart, expansion.space.owned
-    if chart.centre is not None and chart.factor is not None:
-        file.shared(f"{group}/centre", chart.centre)
-        file.shared(f"{group}/factor", chart.factor)
+    law, owned = expansion.law, expansion.space.owned
+    if law.centre is not None and law.factor is not None:
+        file.shared(f"{group}/centre", law.centre)
+        file.shared(f"{group}/factor", law.factor)
     file.shared(f"{group}/indices", expansion.basis.indices)
     file.shared(f"{group}/times", expansion.times)
     for step, frame in enumerate(expansion.frames):
@@ -97,7 +97,7 @@ def load_expansion(
     """
     source = on_root(comm, lambda: stored_file(Path(path), NAME))
 
-    def read_header() -> tuple[Chart, ChaosBasis, Array]:
+    def read_header() -> tuple[InputLaw, ChaosBasis, Array]:
         with reading(source) as file:
             _check(source, file, speak=comm.rank == 0)
             if not 0 <= index < (count := len(file["expansions"])):
@@ -105,7 +105,7 @@ def load_expansion(
             group = file[f"expansions/{index}"]
             return *_chart_and_basis(file, group), group["times"][()]
 
-    chart, basis, times = on_each(comm, read_header)
+    law, basis, times = on_each(comm, read_header)
     space, rows = read_space(source, comm)
 
     def read_frames() -> tuple[Frame, ...]:
@@ -116,7 +116,7 @@ def load_expansion(
                 for g in groups
             )
 
-    return Expansion(space, chart, basis, times, on_each(comm, read_frames))
+    return Expansion(space, law, basis, times, on_each(comm, read_frames))
 
 
 def load_responses(path: Path) -> tuple[list[Response], list[str], str]:
@@ -127,13 +127,13 @@ def load_responses(path: Path) -> tuple[list[Response], list[str], str]:
         responses = []
         for index in range(len(file["expansions"])):
             group = file[f"expansions/{index}"]
-            chart, basis = _chart_and_basis(file, group)
+            law, basis = _chart_and_basis(file, group)
             record, interpolation = np.empty((0, len(basis))), sparse.csr_array((0, 0))
             if "readings" in group:
                 record, *parts = (group["readings"][k][()] for k in ("record", "data", "indices", "indptr"))
                 interpolation = sparse.csr_array(tuple(parts), shape=(len(parts[2]) - 1, len(record)))
                 interpolation.check_format()
-            responses.append(Response(chart, basis, group["probes"][()], interpolation, record))
+            responses.append(Response(law, basis, group["probes"][()], interpolation, record))
         return responses, json.loads(file.attrs["unknowns"])["declared"], file.attrs["case"]
 
 
@@ -143,12 +143,12 @@ def _check(source: Path, file: h5py.File, *, speak: bool) -> None:
         log.warning("Warning: %s may be inaccurate. %s", source, file.attrs["doubt"])
 
 
-def _chart_and_basis(file: h5py.File, group: h5py.Group) -> tuple[Chart, ChaosBasis]:
+def _chart_and_basis(file: h5py.File, group: h5py.Group) -> tuple[InputLaw, ChaosBasis]:
     description = json.loads(file.attrs["unknowns"])
     priors = {name: _prior(entries) for name, entries in description["parameters"].items()}
     placement = (group[name][()] for name in ("centre", "factor") if name in group)
-    chart = Chart(Unknowns(priors, description["modes"]), *placement)
-    return chart, ChaosBasis(chart.germs, group["indices"][()])
+    law = InputLaw(Unknowns(priors, description["modes"]), *placement)
+    return law, ChaosBasis(law.germs, group["indices"][()])
 
 
 def _prior(entries: dict[str, Any]) -> AnyPrior:

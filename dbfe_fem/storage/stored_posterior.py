@@ -37,7 +37,7 @@ class StoredPosterior:
     @classmethod
     def of(
         cls,
-        model: Discretisation,
+        pde: Discretisation,
         draws: dict[str, Array],
         verdict: str,
         reason: str,
@@ -45,9 +45,9 @@ class StoredPosterior:
     ) -> StoredPosterior:
         return cls(
             draws=draws,
-            acting=frozenset(model.unknowns.columns),
-            priors={name: prior.from_normal(_SCORES) for name, prior in model.problem.parameters.items()},
-            modes={name: _sampled(modes) for name, modes in model.fields.items()},
+            acting=frozenset(pde.unknowns.columns),
+            priors={name: prior.from_normal(_SCORES) for name, prior in pde.problem.parameters.items()},
+            modes={name: _sampled(modes) for name, modes in pde.fields.items()},
             verdict=verdict,
             reason=reason,
             warnings=warnings,
@@ -57,9 +57,9 @@ class StoredPosterior:
     def has_discrepancy(self) -> bool:
         return "discrepancy.variance" in self.draws
 
-    def draws_for(self, model: Discretisation) -> dict[str, Array]:
+    def draws_for(self, pde: Discretisation) -> dict[str, Array]:
         """The draws of the model's unknowns, chain after chain: (count,) or (count, modes)."""
-        problem = model.problem
+        problem = pde.problem
         for table, names, stored in (
             ("parameters", problem.parameters, self.priors),
             ("fields", problem.fields, self.modes),
@@ -73,8 +73,8 @@ class StoredPosterior:
             if np.abs(prior.from_normal(_SCORES) - quantiles).max() > 1e-6 * np.ptp(quantiles):
                 raise InputError(f"parameters.{name} has another prior than in {self.source}. {_REMEDY}")
         draws = {name: values.reshape(-1, *values.shape[2:]) for name, values in self.draws.items()}
-        draws |= {name: draws[name] @ self._rotation(name, modes) for name, modes in model.fields.items()}
-        return {name: draws[name] for name in model.unknowns.columns}
+        draws |= {name: draws[name] @ self._rotation(name, modes) for name, modes in pde.fields.items()}
+        return {name: draws[name] for name in pde.unknowns.columns}
 
     def _rotation(self, name: str, modes: Modes) -> Array:
         """Modes are found anew, maybe with other signs, or mixed where eigenvalues are equal. Undo that."""

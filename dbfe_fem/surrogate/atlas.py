@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.sampling.mixture import Mixture, fit_mixture, separate_modes
+from dbfe_fem.sampling.mixture import Mixture, fit_mixture, separate_peaks
 from dbfe_fem.stochastic.basis import ChaosBasis
-from dbfe_fem.stochastic.unknowns import Chart, Unknowns
+from dbfe_fem.stochastic.unknowns import InputLaw, Unknowns
 
 REACH = 6.0
-"""How many of its chart's standard deviations an expansion is asked about. Beyond, polynomials go wild."""
+"""How many of its law's standard deviations an expansion is asked about. Beyond, polynomials go wild."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Patch:
     that grows with the terms. `expansion` is the whole of it, unused here.
     """
 
-    chart: Chart
+    law: InputLaw
     basis: ChaosBasis
     tolerance: float
     interpolation: sparse.csr_array
@@ -42,31 +42,31 @@ class Patch:
 class ForwardModel(Protocol):
     """What inference asks of the equation. Scores are those of the unknowns that u depends on."""
 
-    def expand(self, chart: Chart, basis: ChaosBasis, tolerance: float) -> Patch: ...
+    def expand(self, law: InputLaw, basis: ChaosBasis, tolerance: float) -> Patch: ...
 
     def simulate(self, scores: Array) -> tuple[Array, Array]:
         """u at the readings and at the probes for each row of `scores`; nan where a run fails."""
 
-    def prepare(self, charts: Sequence[Chart], reading_tolerance: Array | None) -> bool:
-        """Fit the time steps to the charts. True if they changed, which outdates earlier runs."""
+    def prepare(self, laws: Sequence[InputLaw], reading_tolerance: Array | None) -> bool:
+        """Fit the time steps to the laws. True if they changed, which outdates earlier runs."""
 
     def share[T](self, value: T) -> T:
         """The first rank's value, so that all ranks decide alike."""
 
 
 class Atlas:
-    """Each point is served by the patch whose chart is densest there."""
+    """Each point is served by the patch whose law is densest there."""
 
     def __init__(self, patches: Sequence[Patch]) -> None:
         self.patches = tuple(patches)
-        centres, factors = zip(*(patch.chart.gaussian for patch in patches), strict=True)
-        self.charts = Mixture(np.full(len(patches), 1 / len(patches)), np.array(centres), np.array(factors))
-        self._whiteners = np.linalg.inv(self.charts.factors).swapaxes(1, 2)
+        centres, factors = zip(*(patch.law.gaussian for patch in patches), strict=True)
+        self.laws = Mixture(np.full(len(patches), 1 / len(patches)), np.array(centres), np.array(factors))
+        self._whiteners = np.linalg.inv(self.laws.factors).swapaxes(1, 2)
 
     def locate(self, scores: Array) -> tuple[Array, Array]:
         """Each point's patch (count,), and its place (count, d) there in standard deviations."""
-        normals = (scores - self.charts.means[:, None]) @ self._whiteners
-        which = np.argmax(self.charts.log_heights[:, None] - np.sum(normals**2, axis=2) / 2, axis=0)
+        normals = (scores - self.laws.means[:, None]) @ self._whiteners
+        which = np.argmax(self.laws.log_heights[:, None] - np.sum(normals**2, axis=2) / 2, axis=0)
         return which, normals[which, np.arange(len(scores))]
 
     def reach(self, scores: Array) -> Array:
@@ -77,7 +77,7 @@ class Atlas:
         which, normals = self.locate(scores)
         which[np.abs(normals).max(axis=1, initial=0.0) > REACH] = -1
         served = ((patch, np.flatnonzero(which == i)) for i, patch in enumerate(self.patches))
-        return [(p, rows, p.basis(p.chart.from_normal(normals[rows]))) for p, rows in served if len(rows)]
+        return [(p, rows, p.basis(p.law.from_normal(normals[rows]))) for p, rows in served if len(rows)]
 
     def at_readings(self, scores: Array) -> Array:
         """u (count, readings); nan out of reach."""
@@ -93,43 +93,43 @@ class Atlas:
         return u
 
     def start(self, draws: Array | None, dimension: int) -> Mixture:
-        """A mixture in all `dimension` unknowns that covers the charts; `draws` place the other unknowns."""
-        count, inner = self.charts.means.shape
+        """A mixture in all `dimension` unknowns that covers the laws; `draws` place the other unknowns."""
+        count, inner = self.laws.means.shape
         means, factors = np.zeros((count, dimension)), np.tile(np.eye(dimension), (count, 1, 1))
         if draws is not None:
             means[:] = draws.mean(axis=0)
             factors *= np.maximum(1.5 * draws.std(axis=0), 0.5)
-        means[:, :inner], factors[:, :inner, :inner] = self.charts.means, self.charts.factors
-        return Mixture(self.charts.weights, means, factors)
+        means[:, :inner], factors[:, :inner, :inner] = self.laws.means, self.laws.factors
+        return Mixture(self.laws.weights, means, factors)
 
 
-def fit_charts(
+def fit_laws(
     unknowns: Unknowns, draws: Array, atlas: Atlas, rng: np.random.Generator, *, widening: float, split: bool
-) -> list[Chart]:
-    """A chart for each mode of `draws` (count, d); with `split`, several for a curved one."""
-    labels = np.minimum(separate_modes(draws, rng), 11)
+) -> list[InputLaw]:
+    """A law for each mode of `draws` (count, d); with `split`, several for a curved one."""
+    labels = np.minimum(separate_peaks(draws, rng), 11)
     if split:
         labels = (
             fit_mixture(draws, rng, most=max(6, labels.max() + 1))
             .component_log_densities(draws)
             .argmax(axis=1)
         )
-    charts = []
+    laws = []
     for label in np.flatnonzero(np.bincount(labels) >= 4):
         members = draws[labels == label]
         which, normals = atlas.locate(members)
         former = int(np.bincount(which).argmax())
-        former_factor = atlas.charts.factors[former]
+        former_factor = atlas.laws.factors[former]
         gaussian = fit_mixture(members, rng, most=1)
         centre, covariance = gaussian.means[0], gaussian.factors[0] @ gaussian.factors[0].T
         if len(members) < 5 * len(centre):
-            # Too few draws to show a shape: lean on the chart that found them.
+            # Too few draws to show a shape: lean on the law that found them.
             covariance = covariance + 0.1 * former_factor @ former_factor.T
         if np.mean(np.abs(normals).max(axis=1) > REACH - 1) > 0.05:
             # Draws piled against the edge of the reach say nothing of how far the posterior goes on.
-            shift = centre - atlas.charts.means[former]
+            shift = centre - atlas.laws.means[former]
             covariance = covariance + np.outer(shift, shift) / 9 + 0.2 * former_factor @ former_factor.T
         variances, axes = np.linalg.eigh(covariance)
         variances = np.minimum(widening**2 * variances, np.maximum(variances, 1.0))
-        charts.append(Chart(unknowns, centre, np.linalg.cholesky((axes * variances) @ axes.T)))
-    return charts
+        laws.append(InputLaw(unknowns, centre, np.linalg.cholesky((axes * variances) @ axes.T)))
+    return laws

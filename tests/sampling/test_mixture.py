@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from dbfe_fem.sampling.mixture import Mixture, fit_mixture, separate_modes
+from dbfe_fem.sampling.mixture import Mixture, fit_mixture, separate_peaks
 
 
 def cloud(shape, dimension, rng, count=1000):
@@ -44,7 +44,7 @@ def test_density_and_draws_match_their_definition():
 def test_a_connected_cloud_is_one_mode(shape, dimension):
     rng = np.random.default_rng(1)
     for count in (40, 300, 1000, 3000):
-        assert not separate_modes(cloud(shape, dimension, rng, count), rng).any()
+        assert not separate_peaks(cloud(shape, dimension, rng, count), rng).any()
 
 
 PAIRS = [(sizes, dimension) for sizes in [(980, 20), (501, 499), (800, 200)] for dimension in (1, 11, 50)]
@@ -60,7 +60,7 @@ def test_modes_are_found_along_any_direction_in_any_units(sizes, dimension):
     x = rng.standard_normal((1000, dimension))
     x[:, 0] = 0.05 * x[:, 0] + labels
     x = x @ np.linalg.qr(rng.standard_normal((dimension, dimension)))[0] * np.geomspace(1e-4, 1e3, dimension)
-    assert (separate_modes(x, rng) == labels).all()
+    assert (separate_peaks(x, rng) == labels).all()
     assert fit_mixture(x, rng).weights == pytest.approx(np.array(sizes) / 1000)
 
 

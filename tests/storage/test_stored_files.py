@@ -108,7 +108,7 @@ def test_each_mode_has_its_expansion(tmp_path):
     result.save(tmp_path / "out", report=False)
     count = json.loads((tmp_path / "out/summary.json").read_text())["expansions"]
     expansions = [dbfe_fem.load_expansion(tmp_path / "out", index=index) for index in range(count)]
-    signs = [np.sign(expansion.chart.centre[0]) for expansion in expansions]
+    signs = [np.sign(expansion.law.centre[0]) for expansion in expansions]
     assert set(signs) == {-1, 1}
     for expansion, sign in zip(expansions, signs, strict=True):
         xi = expansion.xi({"chain": 2 * sign, "draw": 1.2})
