@@ -17,6 +17,7 @@ from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.basis import ChaosBasis
+from dbfe_fem.stochastic.plans import Plan
 from dbfe_fem.stochastic.unknowns import InputLaw, select
 from dbfe_fem.surrogate.atlas import Patch
 
@@ -51,7 +52,7 @@ class Forward:
     def expand(self, law: InputLaw, basis: ChaosBasis, tolerance: float) -> Patch:
         with self.stopwatch.phase("expansion"):
             solution = self._propagator.solve(
-                law, basis, self.grid, self.simulator.frames(self.grid), tolerance
+                Plan(law, basis, tolerance), self.grid, self.simulator.frames(self.grid)
             )
         expansion = solution.expansion
         spread = max(self.pde.rms(np.sqrt(expansion.frame(t).variance)) for t in self.simulator.output_times)

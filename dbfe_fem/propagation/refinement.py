@@ -14,8 +14,8 @@ from dbfe_fem.propagation.gauge import ErrorGauge
 from dbfe_fem.propagation.solve import Propagator
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.time_grid import TimeGrid
-from dbfe_fem.stochastic.adaptivity import Spectrum, enriched, first_basis
-from dbfe_fem.stochastic.basis import ChaosBasis
+from dbfe_fem.stochastic.adaptivity import Spectrum
+from dbfe_fem.stochastic.plans import first_plan, refined, retreated
 from dbfe_fem.stochastic.unknowns import InputLaw
 
 _MOST_SOLVES = 10
@@ -44,24 +44,19 @@ def refine(
     pde, settings = simulator.pde, simulator.pde.problem.solver
     law, wanted, times = InputLaw(pde.unknowns), settings.tolerance, simulator.frames(grid)
     is_fixed = settings.order is not None
-    basis = (
-        first_basis(law.germs, settings.max_terms)
-        if settings.order is None
-        else ChaosBasis.total_degree(law.germs, settings.order)
-    )
     with stopwatch.phase("simulator"):
         gauge = ErrorGauge(simulator, law, grid, 8 if is_fixed else _gauge_runs(simulator, grid), rng)
-    tolerance = wanted / 5 if is_fixed and settings.rank else wanted / 2
+    plan = first_plan(law, wanted / 5 if is_fixed and settings.rank else wanted / 2, settings)
     attempts: list[Attempt] = []
     best, spectrum, obstacle = None, None, "the error stopped falling"
     for _ in range(_MOST_SOLVES):
+        basis = plan.basis
         try:
             with stopwatch.phase("expansion"):
-                expansion = propagator.solve(law, basis, grid, times, tolerance).expansion
+                expansion = propagator.solve(plan, grid, times).expansion
         except (ConvergenceError, MemoryError) as failure:
-            if best is None and not is_fixed and basis.orders.max(initial=0) > 1:
-                # Lower orders stay out of the tails, where the equation may have no solution.
-                basis = basis.up_to_degree(int(basis.orders.max()) // 2)
+            if best is None and (lower := retreated(plan, settings)):
+                plan = lower
                 continue
             if best is None:
                 raise
@@ -79,25 +74,13 @@ def refine(
             break
         if len(attempts) > 3 and error > 0.8 * attempts[-3].error:
             break
-        goal = 0.6 * wanted
-        if error > 1.3 * missing or missing <= wanted:
-            # The energies did not foresee this error, so it may be the rank's as well as the basis's.
-            gain = float(np.clip(0.6 * wanted / (error + doubt), 0.1, 0.6))
-            goal, tolerance = (
-                min(goal, gain * missing),
-                gain * tolerance if missing < 2 * wanted else tolerance,
-            )
-        most = min(settings.max_terms, 10 * len(basis))
-        grown = on_root(pde.comm, partial(spectrum.basis_for, goal, most))
         is_full = len(basis) >= settings.max_terms
         if is_full and (missing > wanted or len(attempts) > 1):
             obstacle = f"the basis reached solver.max_terms = {settings.max_terms}"
             break
-        if grown.is_within(basis):
-            grown = enriched(basis, min(most, 2 * len(basis)))
-        if grown.is_within(basis) and missing > wanted:
+        plan = on_root(pde.comm, partial(refined, plan, spectrum, error, wanted, settings, doubt))
+        if plan.basis.is_within(basis) and missing > wanted:
             obstacle = f"the basis reached order {limits.ORDER}, so u is not smooth in the unknowns"
             break
-        basis = grown
     assert best is not None
     return *best, attempts, obstacle if best[1] > wanted else None

@@ -16,8 +16,7 @@ from dbfe_fem.propagation.galerkin import FullGalerkin
 from dbfe_fem.propagation.system import GalerkinSystem, MeanSolver
 from dbfe_fem.simulator.recorder import Recorder
 from dbfe_fem.simulator.time_grid import TimeGrid
-from dbfe_fem.stochastic.basis import ChaosBasis
-from dbfe_fem.stochastic.unknowns import InputLaw
+from dbfe_fem.stochastic.plans import Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +46,9 @@ class Propagator:
         self.pde, self.method = pde, method
         self._solver = MeanSolver(pde)
 
-    def solve(
-        self, law: InputLaw, basis: ChaosBasis, grid: TimeGrid, times: Array, tolerance: float
-    ) -> Solution:
-        """`tolerance` is for all but the choice of basis, as a share of the fluctuation.
-
-        `times` are stored.
-        """
-        pde = self.pde
+    def solve(self, plan: Plan, grid: TimeGrid, times: Array) -> Solution:
+        """The expansion is stored at `times`."""
+        pde, law, basis, tolerance = self.pde, plan.law, plan.basis, plan.tolerance
         system = GalerkinSystem(pde, law, basis, grid, tolerance / 2)
         integrator: Dbfe | FullGalerkin
         if self.method == "dbfe":

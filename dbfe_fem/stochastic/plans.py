@@ -1,0 +1,73 @@
+"""An expansion yet to be solved, and the one rule by which it is refined."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from dbfe_fem.stochastic.adaptivity import Spectrum, enriched, first_basis
+from dbfe_fem.stochastic.basis import ChaosBasis
+from dbfe_fem.stochastic.unknowns import InputLaw
+
+_AIM = 0.6
+"""The share of the wanted error to aim for, since extrapolated energies are hopeful."""
+_FORESEEN = 1.3
+"""An error within this factor of what the energies foresee is put down to the basis alone."""
+_GREATEST_GAIN = 0.1
+"""No refinement counts on cutting the error to less than this share."""
+_GROWTH = 10
+"""The most that one refinement multiplies the terms by."""
+
+
+class Limits(Protocol):
+    """`order` fixes a basis of that total degree; any other keeps within `max_terms`."""
+
+    @property
+    def order(self) -> int | None: ...
+
+    @property
+    def max_terms(self) -> int: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`tolerance` is for all but the choice of basis, as a share of the fluctuation."""
+
+    law: InputLaw
+    basis: ChaosBasis
+    tolerance: float
+
+
+def first_plan(law: InputLaw, tolerance: float, limits: Limits) -> Plan:
+    if limits.order is None:
+        return Plan(law, first_basis(law.germs, limits.max_terms), tolerance)
+    return Plan(law, ChaosBasis.total_degree(law.germs, limits.order), tolerance)
+
+
+def refined(
+    plan: Plan, spectrum: Spectrum, error: float, wanted: float, limits: Limits, doubt: float = 0.0
+) -> Plan:
+    """The plan that should bring a measured `error`, give or take `doubt`, down to `wanted`.
+
+    All three are in the units of the `spectrum`, which is that of the plan's solution.
+    """
+    missing = spectrum.missing() if limits.order is None else 0.0
+    goal, tolerance = _AIM * wanted, plan.tolerance
+    if error > _FORESEEN * missing or missing <= wanted:
+        # The energies did not foresee this error, so it may be the rank's as well as the basis's.
+        gain = float(np.clip(goal / (error + doubt), _GREATEST_GAIN, _AIM))
+        goal, tolerance = min(goal, gain * missing), gain * tolerance if missing < 2 * wanted else tolerance
+    if limits.order is not None:
+        return replace(plan, tolerance=tolerance)
+    most = min(limits.max_terms, _GROWTH * len(plan.basis))
+    basis = spectrum.basis_for(goal, most)
+    if basis.is_within(plan.basis):
+        basis = enriched(plan.basis, min(most, 2 * len(plan.basis)))
+    return Plan(plan.law, basis, tolerance)
+
+
+def retreated(plan: Plan, limits: Limits) -> Plan | None:
+    """A plan of half the degree. It stays out of the tails, where the equation may have no solution."""
+    if limits.order is not None or (degree := int(plan.basis.orders.max(initial=0))) < 2:
+        return None
+    return replace(plan, basis=plan.basis.up_to_degree(degree // 2))
