@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError, InputError
 from dbfe_fem.fem.forms import Assembler
+from dbfe_fem.fem.space import Space
 
 type Options = Mapping[str, str | float]
 
@@ -24,7 +25,12 @@ def default_options(assembler: Assembler, symmetric: bool, blocks: bool) -> dict
         # Blocks only look for directions; single solves are the simulator's answer.
         method = "cg" if symmetric else "gmres"
         return {"ksp_type": method, "pc_type": "gamg", "ksp_rtol": 1e-3 if blocks else 1e-6}
-    direct: dict[str, str | float] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+    direct: dict[str, str | float] = {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky" if symmetric else "lu",
+        # A graded mesh or a high contrast leaves some rows far smaller than the largest.
+        "pc_factor_zeropivot": 1e-100,
+    }
     is_small = space.global_size <= (2_000 if blocks else _LARGEST_NATIVE[space.domain.tdim])
     has_metis = PETSc.Sys.hasExternalPackage("metis") and space.global_size > 1000
     if space.comm.size == 1 and (is_small or not PETSc.Sys.hasExternalPackage("mumps")):
@@ -33,6 +39,11 @@ def default_options(assembler: Assembler, symmetric: bool, blocks: bool) -> dict
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_7": _METIS if has_metis else _AUTOMATIC,
     }
+
+
+def unit_of(space: Space, entries: Array) -> float:
+    """A power of two near the largest of a matrix's entries: dividing by it changes no digit."""
+    return float(np.ldexp(1.0, np.frexp(space.largest(entries))[1]))
 
 
 class LinearSolver:
@@ -73,7 +84,10 @@ class LinearSolver:
         self._is_set_up = False
 
     def factorise(self, entries: Array) -> None:
-        self._matrix.setValuesCOO(np.concatenate([entries[self._free], np.ones(len(self._fixed))]))
+        # PETSc's limit on pivots is absolute, so it is handed a matrix without the user's units.
+        self._unit = unit_of(self.space, entries)
+        values = np.concatenate([entries[self._free] / self._unit, np.ones(len(self._fixed))])
+        self._matrix.setValuesCOO(values)
         if self._is_set_up:
             self._ksp.setUp()
             return
@@ -97,6 +111,7 @@ class LinearSolver:
         """The fields that the matrix takes to `residual`, (size,) or (size, columns), which is spoilt."""
         owned = self.space.add_to_owners(residual)
         owned[self._fixed] = 0
+        owned /= self._unit
         if residual.ndim == 1:
             self._right_side.array[:] = owned
             self._ksp.solve(self._right_side, self._solution)

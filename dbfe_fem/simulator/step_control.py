@@ -80,6 +80,7 @@ class _Control:
     def __init__(self, simulator: Simulator, scan: ForcingScan, draw: Values, accuracy: Accuracy) -> None:
         self.simulator, self.pde, self.draw, self.accuracy = simulator, simulator.pde, draw, accuracy
         self.end, self.landmarks, self.coarsest = self.pde.problem.end, scan.landmarks, scan.grid(draw)
+        self._forgets = True
         self.watched_times = np.unique([*simulator.output_times, *self.pde.sensors.times])
         try:
             self.field_scale, self.point_scale = self._scales(self.coarsest)
@@ -127,7 +128,14 @@ class _Control:
     def search(self) -> TimeGrid:
         local_tolerance = 10 * self.accuracy.share
         for _ in range(10):
-            grid = TimeGrid(self._place_steps(local_tolerance), self.simulator.switches)
+            try:
+                grid = TimeGrid(self._place_steps(local_tolerance), self.simulator.switches)
+            except ConvergenceError:
+                if not self._forgets:
+                    raise
+                # An error that was let pass may have led a nonlinear equation to where it has no solution.
+                self._forgets = False
+                continue
             if (excess := self.excess(grid)) <= 1:
                 return grid
             local_tolerance *= max(0.6 / excess, 0.01)
@@ -147,8 +155,10 @@ class _Control:
                 if error > local_tolerance and step > 1e-9 * self.end:
                     step *= 0.5 if error < 16 * local_tolerance else 0.25
                     continue
-                if not np.isfinite(error) or len(times) > limits.STEPS:
-                    raise ConvergenceError(f"the solution blows up near t = {after:.6g}")
+                if not np.isfinite(error):
+                    raise ConvergenceError(f"no step, however short, has a solution near t = {after:.6g}")
+                if len(times) > limits.STEPS:
+                    raise ConvergenceError(f"{limits.STEPS:,} steps reach only t = {after:.6g}")
                 u, done, share = ahead, done + share, 1.0
                 times.append(after)
                 step *= 2 if error < 0.3 * local_tolerance else 1
@@ -166,9 +176,11 @@ class _Control:
         error = max(
             self.pde.rms(difference) / self.field_scale, self._at_points(difference) / self.point_scale
         )
+        if not (self._forgets and np.isfinite(error)):
+            return ahead, error if np.isfinite(error) else np.inf
         # Diffusion forgets what went wrong long before anybody looks.
         switch = max([0.0, *self.simulator.switches[self.simulator.switches <= start]])
         look = self.watched_times[
             min(int(np.searchsorted(self.watched_times, stop)), len(self.watched_times) - 1)
         ]
-        return ahead, error * np.sqrt((stop - switch) / (look - switch)) if np.isfinite(error) else np.inf
+        return ahead, error * np.sqrt((stop - switch) / (look - switch))
