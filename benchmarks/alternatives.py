@@ -24,6 +24,7 @@ from dbfe_fem.sampling.mixture import Mixture
 from dbfe_fem.sampling.tempering import temper
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.unknowns import InputLaw
+from dbfe_fem.surrogate.expansions import Responses, Surrogate
 
 # Importance sampling with 2,500 solves of an independent code (scikit-fem), of effective size 2,339.
 REFERENCE_MEAN = np.array([0.2003104, -0.2006116, 0.1457883, 0.2021466, 0.08571322, 0.1425363])
@@ -37,7 +38,7 @@ class Contest:
         self.ours, self.posterior, self.model = ours, ours.posterior, ours.model
         self.forward, self.rng = Forward(ours.model, Stopwatch()), np.random.default_rng(1)
         self.law = InputLaw(self.model.unknowns)
-        self.forward.prepare([self.law], None)
+        self.forward.fit_steps([self.law], None)
 
     def error(self, scores: Array) -> float:
         values = self.posterior.values(scores)
@@ -51,7 +52,8 @@ class Contest:
 
         def residuals(scores: Array) -> Array:
             return np.append(
-                likelihood.whiten(self.forward.simulate(scores[None])[0] - likelihood.observed, {}), scores
+                likelihood.whiten(self.forward.simulate(scores[None]).readings - likelihood.observed, {}),
+                scores,
             )
 
         fit = least_squares(residuals, np.zeros(self.posterior.dimension), ftol=1e-4)
@@ -62,8 +64,10 @@ class Contest:
         """Least squares on chaospy's Hermite polynomials of order 3, with two prior runs a term."""
         basis = ChaosBasis.total_degree(self.law.germs, 3)
         nodes = self.law.draw(2 * len(basis), self.rng)
-        coefficients = np.linalg.lstsq(basis(nodes), self.forward.simulate(nodes)[0])[0]
-        density = self.posterior.density(lambda scores: basis(scores) @ coefficients)
+        coefficients = np.linalg.lstsq(basis(nodes), self.forward.simulate(nodes).readings)[0]
+        density = self.posterior.density(
+            lambda scores: Responses(basis(scores) @ coefficients, scores[:, :0])
+        )
         chains = sample(density, temper(density, Mixture.standard(nodes.shape[1]), self.rng), self.rng)
         return chains.draws.reshape(-1, nodes.shape[1]), len(nodes)
 
@@ -72,9 +76,8 @@ class Contest:
 
         It starts in the posterior for free, and is charged for an ESS of 1,000 with no burn-in.
         """
-        assert self.ours.outcome.atlas is not None
         density, start = (
-            self.posterior.density(self.ours.outcome.atlas.at_readings),
+            self.posterior.density(Surrogate(list(self.ours.outcome.stored.values()))),
             self.ours.outcome.chains.draws[:, -1],
         )
         sampler = emcee.EnsembleSampler(*start.shape, density, vectorize=True)

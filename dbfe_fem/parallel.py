@@ -1,13 +1,15 @@
 """Collective helpers. An error on one rank is raised on all, so nothing hangs."""
 
 from collections.abc import Callable
-from typing import cast
+from contextlib import suppress
+from typing import Any, cast
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.errors import ConvergenceError
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
@@ -40,3 +42,48 @@ def total(comm: MPI.Comm, local: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
     result = np.array(local, dtype=float, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
+
+
+def shared_out(comm: MPI.Comm, rows: Array, work: Callable[[Array], Array]) -> Array:
+    """`work(rows)`, with each rank doing a share of the rows. It must not communicate."""
+    if comm.size == 1:
+        return work(rows)
+    return np.concatenate(
+        comm.allgather(on_each(comm, lambda: work(np.array_split(rows, comm.size)[comm.rank])))
+    )
+
+
+class _Herald:
+    """Stands for an object on rank 0, and has the other ranks make each call of a method with it."""
+
+    def __init__(self, comm: MPI.Comm, service: object) -> None:
+        self._comm, self._service = comm, service
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            self._comm.bcast((name, arguments, keywords))
+            return getattr(self._service, name)(*arguments, **keywords)
+
+        return call
+
+
+def directed[T](comm: MPI.Comm, service: object, work: Callable[[Any], T]) -> T:
+    """Run `work(service)` on rank 0 alone, and give every rank its result or its error.
+
+    The other ranks only follow its calls of the service's collective methods. So every decision is made
+    once, and no round-off can lead two ranks into different calls.
+    """
+    if comm.size == 1:
+        return work(service)
+
+    def lead() -> T:
+        try:
+            return work(_Herald(comm, service))
+        finally:
+            comm.bcast(None)
+
+    while comm.rank and (call := comm.bcast(None)):
+        # Rank 0 has met the same failure, and decides what follows.
+        with suppress(ConvergenceError):
+            getattr(service, call[0])(*call[1], **call[2])
+    return on_root(comm, lead)

@@ -15,7 +15,7 @@ from dbfe_fem.fem.terms import trial_axis
 from dbfe_fem.parallel import total
 from dbfe_fem.problem import Given
 from dbfe_fem.stochastic.priors import without_tails
-from dbfe_fem.stochastic.unknowns import Unknowns, Values
+from dbfe_fem.stochastic.unknowns import Unknowns, Values, select
 from dbfe_fem.symbolic.expression import STATE, Expression
 
 NEGATIVE_CHANCE = 0.001
@@ -95,6 +95,46 @@ def negative_coefficient(pde: Discretisation, draw: Values) -> str | None:
     return None
 
 
+class Admissible:
+    """Tells for many draws at once whether capacity and diffusivity stay positive. Collective.
+
+    On a large mesh it looks at a sample of the sites, and the simulator has the last word.
+    """
+
+    def __init__(self, pde: Discretisation) -> None:
+        self._pde, self._parts = pde, []
+        uncertain = [
+            given
+            for given in pde.problem.positive
+            if given.support.kind == "cells" and not given.expression.names.isdisjoint(pde.unknowns.columns)
+        ]
+        self._needs_state = any(given.expression.names & STATE for given in uncertain)
+        for given in uncertain:
+            sites, names = pde.sites(given), given.expression.names
+            varies = not names <= {"t", *pde.unknowns.parameters}
+            rows = np.union1d(scattered_rows(sites, _PLACES * varies), _corners(sites)).astype(int)
+            self._parts.append(
+                (given.expression, pde.coefficients.places(sites, names, rows).gathered(pde.comm))
+            )
+
+    def __call__(self, draws: Values, count: int) -> Array:
+        if self._needs_state:
+            return np.array(
+                [not negative_coefficient(self._pde, select(draws, row)) for row in range(count)], bool
+            )
+        negative = np.zeros(count, dtype=bool)
+        for expression, places in self._parts:
+            for time in _times(self._pde, expression):
+                negative |= (places.evaluate(expression, {**draws, "t": time}, count) < 0).any(axis=0)
+        return ~negative
+
+
+def _corners(sites: Sites) -> list[int]:
+    """A field strays furthest there."""
+    axes = (*sites.x.T, sites.x.sum(axis=1), sites.x[:, 0] - sites.x[:, -1]) if sites.size else ()
+    return [int(pick(axis)) for axis in axes for pick in (np.argmin, np.argmax)]
+
+
 def _check_all_finite(pde: Discretisation, draw: Values, circumstance: str) -> None:
     for term in pde.terms.linear:
         _check_finite(pde, term.key, term.clock * term.scalar * term.shape, term.sites, draw, circumstance)
@@ -139,13 +179,7 @@ def _negative_chance(pde: Discretisation, given: Given, initial: Array) -> float
     )
     if not len(unknowns):
         return float(total(pde.comm, (lowest < 0).any(), MPI.MAX))
-    # A field strays furthest in the corners.
-    extremes = [
-        pick(axis)
-        for axis in (lowest, *sites.x.T, sites.x.sum(axis=1))
-        for pick in (np.argmin, np.argmax)
-        if sites.size
-    ]
+    extremes = _corners(sites) + ([int(lowest.argmin())] if sites.size else [])
     rows = np.union1d(scattered_rows(sites, _PLACES), extremes).astype(int)
     places = pde.coefficients.places(sites, expression.names, rows)
     state = {

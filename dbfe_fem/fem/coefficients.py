@@ -14,6 +14,9 @@ from dbfe_fem.parallel import total
 from dbfe_fem.stochastic.unknowns import Values
 from dbfe_fem.symbolic.expression import COORDINATES, Expression
 
+_EVEN_SHARE = 0.3
+"""Of a weighted sample of sites: so many are spread evenly, in case the weights mislead."""
+
 
 @dataclass(frozen=True)
 class Places:
@@ -98,3 +101,14 @@ def scattered_rows(sites: Sites, count: float | Array) -> Array:
     extent = total(comm, nodes.max(axis=0, initial=-np.inf), MPI.MAX) - low
     place = (sites.x - low) / np.maximum(extent, 1e-9 * extent.max()) @ np.sqrt([2.0, 3.0, 5.0])[: len(low)]
     return np.flatnonzero(1e4 * (place + 1.3) ** 2 % 1 < chance)
+
+
+def weighted_rows(sites: Sites, importance: Array, count: int) -> tuple[Array, Array]:
+    """This rank's share of about `count` sites, most of them where `importance` is; and for every rank's
+    share in turn, the chance that each site had.
+    """
+    size, whole = total(sites.space.comm, [sites.size, importance.sum()])
+    even = 1.0 if size <= count else _EVEN_SHARE * count / size
+    chances = np.minimum(1.0, even + (1 - _EVEN_SHARE) * count * importance / (whole + 1e-300))
+    rows = scattered_rows(sites, chances)
+    return rows, np.concatenate(sites.space.comm.allgather(chances[rows]))

@@ -92,6 +92,11 @@ class Terms:
         products = [term.clock * term.scalar * term.shape for term in self.linear]
         return products + [term.integrand for term in self.nonlinear]
 
+    def operator_is_uncertain(self, unknowns: Set[str]) -> bool:
+        """Whether the matrix of an implicit step differs from draw to draw."""
+        names = ((term.scalar * term.shape).names for term in (*self.mass, *self.stiffness))
+        return bool(self.nonlinear) or any(not used.isdisjoint(unknowns) for used in names)
+
     @property
     def is_symmetric(self) -> bool:
         """Whether the matrix of an implicit step is."""

@@ -16,11 +16,6 @@ HARMLESS_CORRELATION = 0.1
 """A lag-one correlation below this narrows an interval by under a tenth, however certain it is."""
 
 
-def misfit_probability(likelihood: Likelihood, predicted: Array, values: Values) -> float:
-    """The chance that fresh readings would fit posterior predictions (count, m) worse than the real ones."""
-    return _tail_probability(_whitened(likelihood, predicted, values)[1], len(likelihood.observed))
-
-
 def residual_notices(likelihood: Likelihood, predicted: Array, values: Values) -> list[Notice]:
     """Warnings of residuals that are too large or run in streaks, for posterior predictions (count, m)."""
     white, squares = _whitened(likelihood, predicted, values)

@@ -1,24 +1,26 @@
 """The posterior density of all unknowns, given any way to get u at the readings."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from dbfe_fem.arrays import Array, chunks
+from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.inference.likelihood import Likelihood
 from dbfe_fem.problem import Problem
 from dbfe_fem.sampling.density import LogDensity
-from dbfe_fem.stochastic.karhunen_loeve import Modes
 from dbfe_fem.stochastic.unknowns import Unknowns, Values
+from dbfe_fem.surrogate.expansions import Responses
 from dbfe_fem.symbolic.expression import COORDINATES
 
 
 class Posterior:
     """Works on normal scores (count, d): first those of `inner`, which u depends on, then the `outer`
-    rest.
+    rest. The columns `scaling` set only the size of the noise or the discrepancy; the others are `acting`.
     """
 
-    def __init__(self, problem: Problem, inner: Unknowns, fields: Mapping[str, Modes]) -> None:
+    def __init__(self, problem: Problem, inner: Unknowns, fields: Mapping[str, Any]) -> None:
         self.likelihood = Likelihood(problem.readings, problem.discrepancy is not None)
         parameters = {name: prior for name, prior in problem.parameters.items() if name not in inner.columns}
         if discrepancy := problem.discrepancy:
@@ -32,7 +34,12 @@ class Posterior:
             name: slice(s.start + shift, s.stop + shift) for name, s in self.outer.columns.items()
         }
         self.columns = inner.columns | outer_columns
+        read = frozenset().union(*(part.measures.names for part in problem.readings))
+        noise = {*self.likelihood.noise.names, *self.likelihood.hyperparameters} - read
+        self.scaling = np.array([s.start for name, s in outer_columns.items() if name in noise], dtype=int)
+        self.acting = np.setdiff1d(np.arange(self.dimension), self.scaling)
         self._readings = problem.readings
+        self._reads_u = all(part.measures.value == "u" for part in self._readings)
         self._modes_at_sensors = [
             {name: fields[name](part.points) for name in part.measures.names & fields.keys()}
             for part in self._readings
@@ -44,12 +51,12 @@ class Posterior:
 
     def scalars(self, scores: Array) -> dict[str, float]:
         """The parameters and hyperparameters at the median of some draws."""
-        values = self.values(np.median(scores, axis=0, keepdims=True))
+        values = self.values(scores if len(scores) == 1 else np.median(scores, axis=0, keepdims=True))
         return {name: float(value[0]) for name, value in values.items() if value.ndim == 1}
 
     def measure(self, u: Array, values: Values) -> Array:
         """What the sensors read (count, readings), given u there."""
-        if all(part.measures.value == "u" for part in self._readings):
+        if self._reads_u:
             return u
         measured, start = np.empty_like(u), 0
         for part, modes in zip(self._readings, self._modes_at_sensors, strict=True):
@@ -62,20 +69,38 @@ class Posterior:
             measured[:, own] = part.measures(symbols)
         return measured
 
-    def log_likelihood(self, scores: Array, u: Array, extra_variance: Array | None = None) -> Array:
-        values = self.values(scores)
-        return self.likelihood.log_density(self.measure(u, values), values, extra_variance)
+    def predict(self, scores: Array, u: Array) -> Array:
+        """As `measure`, for normal scores."""
+        return u if self._reads_u else self.measure(u, self.values(scores))
+
+    def residuals(self, scores: Array, u: Array, typical: Array) -> Array:
+        """Observed less predicted (count, readings), whitened with the noise of the draw `typical` (d,)."""
+        with np.errstate(all="ignore"):
+            return self.likelihood.whiten(
+                self.likelihood.observed - self.predict(scores, u), self.scalars(typical[None])
+            )
+
+    def height(self, scores: Array, predicted: Array, extra_variance: Array | None = None) -> Array:
+        """The log of the prior times the likelihood, for what the sensors would read."""
+        prior = -(np.einsum("ij,ij->i", scores, scores) + self.dimension * np.log(2 * np.pi)) / 2
+        return prior + self.likelihood.log_density(predicted, self.values(scores), extra_variance)
 
     def density(
-        self, u_at_readings: Callable[[Array], Array], extra_variance: Array | None = None
+        self, respond: Callable[[Array], Responses], extra_variance: Array | None = None
     ) -> LogDensity:
-        """`u_at_readings` takes the inner scores, and gives nan where it has no answer."""
+        """`respond` takes the inner scores. Where its run fails, the density is NaN."""
 
         def log_density(scores: Array) -> Array:
-            result = -np.einsum("ij,ij->i", scores, scores) / 2
-            for rows in chunks(len(scores), max(64, len(self.likelihood.observed))):
-                u = u_at_readings(scores[rows, : len(self.inner)])
-                result[rows] += self.log_likelihood(scores[rows], u, extra_variance)
+            result = np.empty(len(scores))
+            for rows in chunks(len(scores), max(256, len(self.likelihood.observed)), 1 << 20):
+                u = respond(scores[rows, : len(self.inner)]).readings
+                heights = self.height(scores[rows], self.predict(scores[rows], u), extra_variance)
+                result[rows] = np.where(np.isnan(u).any(axis=1), np.nan, heights)
             return result
 
         return log_density
+
+    def nowhere_possible(self) -> ConvergenceError:
+        return ConvergenceError(
+            "the simulator failed, or the readings had no finite value, at every draw that was tried"
+        )

@@ -1,48 +1,46 @@
-"""Where focusing stands between two rounds."""
+"""Where a calibration stands between two rounds. It is frozen and complete, so it is also the checkpoint."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from dbfe_fem.arrays import Array
-from dbfe_fem.stochastic.basis import ChaosBasis
-from dbfe_fem.stochastic.unknowns import InputLaw
+from dbfe_fem.inference.search import Survey
+from dbfe_fem.stochastic.plans import Plan
 
 
 @dataclass(frozen=True)
 class Round:
-    """What a round achieved. `error` is in units of the noise; `terms` and `rank` are the largest."""
+    """What a round achieved, and the `reason` for what came next.
+
+    `error` is in units of the noise. `terms` and `rank` are the largest of the expansions in use.
+    """
 
     expansions: int
     terms: int
     rank: int
     error: float
+    reason: str
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """An expansion yet to be solved."""
+class Effort:
+    """The expansion at one peak. `spent` is on all its plans, and `error` is that of the last one solved.
 
-    law: InputLaw
-    basis: ChaosBasis
-    tolerance: float
-
-
-@dataclass(eq=False)
-class State:
-    """All that the next round needs: arrays and numbers, so that a run can be resumed from it.
-
-    `draws` (count, d) are the last round's; `is_blurred` if its error was added to the noise.
-    `target` is the error to reach, in units of the noise.
-    `coarseness` is the error, as a share of the signal, at which an expansion is fit to sample from.
-    `handed_over_after` is the round after which a correction was tried because it looked cheaper.
+    Once it `is_final`, no better plan is left. It `serves` unless the stand-in does better.
     """
 
-    plans: list[Plan]
-    draws: Array | None = None
-    rounds: list[Round] = field(default_factory=list)
-    target: float = 0.12
-    coarseness: float = 0.3
-    widening: float = 1.15
-    settled_rounds: int = 0
-    is_blurred: bool = False
-    leads_followed: int = 0
-    handed_over_after: int = 0
+    plan: Plan
+    spent: float = 0.0
+    error: float = float("inf")
+    is_final: bool = False
+    serves: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """`target` is the error to reach, and `level` the stand-in's. `is_last` once no round can do better."""
+
+    survey: Survey
+    efforts: tuple[Effort, ...]
+    target: float
+    level: int
+    rounds: tuple[Round, ...] = ()
+    is_last: bool = False

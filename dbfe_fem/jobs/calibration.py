@@ -9,16 +9,18 @@ import numpy as np
 from dolfinx import fem
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.inference.calibration import Outcome, flat
+from dbfe_fem.inference.policy import Policy
 from dbfe_fem.inference.posterior import Posterior
+from dbfe_fem.jobs.findings import Findings
 from dbfe_fem.jobs.result import Uncertain
 from dbfe_fem.parallel import on_root_only
 from dbfe_fem.propagation.expansion import Expansion
 from dbfe_fem.report import accuracy, unknowns
 from dbfe_fem.report.fit import Fit
 from dbfe_fem.report.maps import SIGNED, SPREAD, Layer, Maps
-from dbfe_fem.report.page import Body, Section, Verdict
+from dbfe_fem.report.page import Body, Section, Table, Verdict
 from dbfe_fem.report.solution import moments_picture, probe_table
+from dbfe_fem.report.terminal import peak_rows
 from dbfe_fem.storage.expansion_file import write_expansions
 from dbfe_fem.storage.fields_file import Field, eigenfields
 from dbfe_fem.storage.posterior_file import write_posterior
@@ -44,7 +46,8 @@ class Calibration(Uncertain):
     predicted_rows: Array
     expansions: tuple[Expansion, ...]
     posterior: Posterior
-    outcome: Outcome
+    outcome: Findings
+    search: dict[str, Any]
 
     @property
     def verdict(self) -> str:
@@ -89,12 +92,14 @@ class Calibration(Uncertain):
             }
         hyperparameters = self.posterior.likelihood.hyperparameters
         return findings | {
-            "verdict": outcome.verdict,
-            "reason": outcome.reason,
+            "verdict": self.verdict,
+            "reason": self.reason,
             "efficiency": outcome.efficiency,
             "rank": max((expansion.rank for expansion in self.expansions), default=0),
             "terms": max((expansion.terms for expansion in self.expansions), default=0),
             "rounds": [asdict(done) for done in outcome.rounds],
+            "search": self.search | {"candidates": outcome.candidates, "resolved": not outcome.doubt},
+            "peaks": self._peaks(),
             "readings": len(pde.sensors.times),
             "readings_skipped": sum(part.skipped for part in pde.problem.readings),
             "parameters": {name: self._described(name) for name in pde.problem.parameters},
@@ -102,6 +107,25 @@ class Calibration(Uncertain):
                 name.removeprefix("discrepancy."): self._described(name) for name in hyperparameters
             },
         }
+
+    def _peaks(self) -> list[dict[str, Any]]:
+        labels, names = self.outcome.labels, self.pde.problem.parameters
+        counts = np.bincount(labels)
+        shown = [
+            peak
+            for peak in np.argsort(-counts, kind="stable")
+            if counts[peak] >= Policy.checked_weight * len(labels)
+        ]
+        within = ({name: self.draws[name].ravel()[labels == peak] for name in names} for peak in shown)
+        return [
+            {
+                "weight": float(counts[peak] / counts[shown].sum()),
+                "parameters": {
+                    name: {"mean": float(a.mean()), "std": float(a.std())} for name, a in draws.items()
+                },
+            }
+            for peak, draws in zip(shown, within, strict=True)
+        ]
 
     def _described(self, name: str) -> dict[str, float]:
         draws, column, chains = self.draws[name], self.posterior.columns[name].start, self.outcome.chains
@@ -124,10 +148,11 @@ class Calibration(Uncertain):
 
     def _write(self, draft: Path) -> dict[str, Any]:
         super()._write(draft)
-        if self.expansions and (atlas := self.outcome.atlas):
+        if self.expansions:
             doubt = "" if self.verdict == "verified" else f"Its calibration is {self.verdict}. {self.reason}"
-            patches = {patch.expansion: patch for patch in atlas.patches}
-            pairs = [(expansion, patches[expansion]) for expansion in self.expansions]
+            if self.outcome.are_stored_rough and not doubt:
+                doubt = "An expansion fell short, and its calibration sampled with a stand-in instead."
+            pairs = list(zip(self.expansions, self.outcome.stored.values(), strict=True))
             write_expansions(self.pde, pairs, self._origin() | {"doubt": doubt}, draft)
         rows, rng = self.predicted_rows, np.random.default_rng([self.seed, 1])
         on_root_only(
@@ -154,13 +179,19 @@ class Calibration(Uncertain):
                 )
             )
         # The fit needs no other rank, and rank 0 alone shows it.
-        scores = flat(self.outcome.chains)[self.predicted_rows]
+        scores = self.outcome.chains.flat[self.predicted_rows]
         fit = Fit(posterior, scores, self.predicted, self.seed) if self.pde.comm.rank == 0 else None
         has_discrepancy = bool(summary["discrepancy"])
         rounds, expansion = summary["rounds"], next(iter(self.expansions), None)
-        focusing = "Focusing: each round builds the expansion again, closer around the posterior."
+        focusing = "The rounds that followed the search of the prior, and what each led to."
         columns = unknowns.by_variable(self.draws, posterior.columns)
+        header, *rows = peak_rows(summary["peaks"])
+        apart = (
+            "The readings fit each of these, and nothing between them. Read them one by one: a mean over "
+            "several peaks may lie where the posterior is not."
+        )
         sections = [
+            Section("Separate peaks", [Table(apart, header, rows)]),
             Section(
                 "The unknowns",
                 [
@@ -192,4 +223,6 @@ class Calibration(Uncertain):
             headline = "Corrected: the fast model fell short, so the full simulator put the result right"
         else:
             headline = "Verified: the result agrees with the full simulator"
-        return Verdict("good", headline, [self.reason, _SCOPE])
+        count = len(self.summary["peaks"])
+        several = [f"The posterior has {count} separate peaks, so its means mislead."] if count > 1 else []
+        return Verdict("good", headline, [*several, self.reason, _SCOPE])

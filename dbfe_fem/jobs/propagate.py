@@ -8,7 +8,7 @@ from dbfe_fem.jobs.propagation import LARGE_ERROR, Propagation
 from dbfe_fem.problem import Problem
 from dbfe_fem.propagation.moments import expansion_moments, probe_coefficients, sampled_moments
 from dbfe_fem.propagation.refinement import refine
-from dbfe_fem.propagation.solve import Propagator
+from dbfe_fem.propagation.solve import Propagator, unconverged_notices
 from dbfe_fem.propagation.steps import prior_grid, through_uncertain_switches
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.time_grid import TimeGrid
@@ -37,10 +37,13 @@ def propagate(
         if method == "mc":
             return _monte_carlo(job, simulator, grid, samples or 1000)
         grid = through_uncertain_switches(simulator, grid, [InputLaw(job.pde.unknowns)])
-        expansion, error, attempts, obstacle = refine(
+        solution, error, attempts, obstacle = refine(
             Propagator(job.pde, method), simulator, grid, job.rng, job.stopwatch
         )
-        job.warnings.extend(_accuracy_notices(problem, error, obstacle))
+        expansion = solution.expansion
+        job.warnings.extend(
+            _accuracy_notices(problem, error, obstacle) + unconverged_notices(solution.unconverged)
+        )
         return Propagation(
             method=method,
             moments=expansion_moments(simulator, expansion),

@@ -24,7 +24,7 @@ def resolution_notices(
     Halving the steps is one refinement, and raising the elements' degree by one is the other.
     """
     pde, likelihood, grid = forward.pde, posterior.likelihood, forward.grid
-    # The posterior mean itself may lie between two modes.
+    # The posterior mean itself may lie between two peaks.
     typical = draws[
         [np.argmin(np.sum(((draws - np.median(draws, axis=0)) / (draws.std(axis=0) + 1e-300)) ** 2, axis=1))]
     ]

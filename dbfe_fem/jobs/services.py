@@ -10,13 +10,13 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError, log
 from dbfe_fem.fem.admissibility import check_draw
 from dbfe_fem.jobs.common import started
-from dbfe_fem.jobs.propagate import prior_grid
 from dbfe_fem.problem import Problem
 from dbfe_fem.propagation.moments import at_probes
+from dbfe_fem.propagation.steps import prior_grid
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.stochastic.unknowns import Unknowns, Values
-from dbfe_fem.storage.expansion_file import Response, load_responses
-from dbfe_fem.surrogate.atlas import REACH
+from dbfe_fem.storage.expansion_file import load_local_expansions
+from dbfe_fem.surrogate.expansions import REACH, LocalExpansion, Responses, Surrogate
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +50,8 @@ def services(problem: Problem | None, expansion: Path | None) -> list[Service]:
     """Those that have anything to give. For one rank only."""
     offered = [] if problem is None else _simulator_services(problem)
     if expansion is not None:
-        responses, inputs, case_text = load_responses(expansion)
-        offered += _expansion_services(responses, inputs)
+        expansions, inputs, case_text = load_local_expansions(expansion)
+        offered += _expansion_services(expansions, inputs)
         if problem is not None and offered[0].labels != offered[-1].labels:
             first, second = (", ".join(offered[end].labels) for end in (0, -1))
             raise InputError(f"The case has the unknowns {first}, and {expansion} has {second}. Serve one.")
@@ -85,40 +85,24 @@ def _simulator_services(problem: Problem) -> list[Service]:
     ]
 
 
-def _expansion_services(responses: list[Response], inputs: list[str]) -> list[Service]:
-    def probes(values: Values) -> Array:
-        response, terms = _nearest(responses, values)
-        return response.probes @ terms
+def _expansion_services(expansions: list[LocalExpansion], inputs: list[str]) -> list[Service]:
+    surrogate, unknowns = Surrogate(expansions), expansions[0].law.unknowns
 
-    def readings(values: Values) -> Array:
-        response, terms = _nearest(responses, values)
-        return response.interpolation @ (response.record @ terms)
+    def respond(values: Values) -> Responses:
+        scores = unknowns.to_scores(values) if len(unknowns) else np.empty((1, 0))
+        for name, columns in unknowns.columns.items():
+            if not np.isfinite(scores[:, columns]).all():
+                raise InputError(f"{name} = {values[name].item():g} is outside the range of its prior.")
+        if surrogate.locate(scores)[0][0] < 0:
+            distance = min(np.abs(e.law.standardise(scores)).max() for e in expansions)
+            raise InputError(
+                f"This point is {distance:.3g} standard deviations from where the expansion was built, "
+                f"beyond its reach of {REACH:g}. Ask the simulator."
+            )
+        return surrogate(scores)
 
-    first = responses[0]
+    probes, readings = len(expansions[0].probes), expansions[0].interpolation.shape[0]
     return [
-        Service("expansion", first.law.unknowns, inputs, len(first.probes), probes),
-        Service("expansion-readings", first.law.unknowns, inputs, first.interpolation.shape[0], readings),
+        Service("expansion", unknowns, inputs, probes, lambda values: respond(values).probes[0]),
+        Service("expansion-readings", unknowns, inputs, readings, lambda values: respond(values).readings[0]),
     ]
-
-
-def _nearest(responses: list[Response], values: Values) -> tuple[Response, Array]:
-    """The expansion that one draw is most central to, and its basis there (terms,)."""
-    unknowns = responses[0].law.unknowns
-    scores = unknowns.to_scores(values) if len(unknowns) else np.empty((1, 0))
-    for name, columns in unknowns.columns.items():
-        if not np.isfinite(scores[:, columns]).all():
-            raise InputError(f"{name} = {values[name].item():g} is outside the range of its prior.")
-    places = [response.law.standardise(scores) for response in responses]
-    # Polynomials of a bounded variable hold right up to its bounds.
-    reaches = [
-        np.abs(normals[0, [germ.family in ("hermite", "laguerre") for germ in r.law.germs]]).max(initial=0)
-        for r, normals in zip(responses, places, strict=True)
-    ]
-    best = int(np.argmin(reaches))
-    if reaches[best] > REACH:
-        raise InputError(
-            f"This point is {reaches[best]:.3g} standard deviations from where the expansion was built, "
-            f"beyond its reach of {REACH:g}. Ask the simulator."
-        )
-    response = responses[best]
-    return response, response.basis(response.law.from_normal(places[best]))[0]

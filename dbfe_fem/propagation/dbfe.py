@@ -33,7 +33,7 @@ _MEAN_EMPHASIS = 20.0
 class Dbfe:
     """`tolerance` is the error allowed over the whole run, as a share of the fluctuation.
 
-    `rank` caps the rank.
+    `rank` caps the rank. `unconverged` counts the stages that ran out of passes.
     """
 
     def __init__(
@@ -44,6 +44,7 @@ class Dbfe:
         self.step_tolerance = tolerance / np.sqrt(len(system.grid.times))
         self.most = rank or len(system.basis)
         self._sketches = _FEWEST_SKETCHES
+        self.unconverged = 0
         self._rng = np.random.default_rng(0)
 
     def states(self) -> Iterator[tuple[Array, Array]]:
@@ -73,6 +74,7 @@ class Dbfe:
 
         for attempt in range(_MOST_PASSES):
             modes, sketches = self._stochastic_modes(y)
+            self.system.spend_on_fields(1 + modes.shape[1], subspace.width)
             residuals = (
                 mean_equation(stage, subspace, y, origin),
                 eigenfield_equations(stage, subspace, y, origin, modes),
@@ -97,6 +99,8 @@ class Dbfe:
             unseen = self._adapt_sketches(gram, sketches, allowed)
             if max(surprise, unseen) <= _SURPRISE * self._allowed(y):
                 break
+        else:
+            self.unconverged += 1
         return y
 
     def _stochastic_modes(self, y: Array) -> tuple[Array, int]:

@@ -50,6 +50,7 @@ def coefficient_odes(
     ]
 
     def correction(precondition: Callable[[Array], Array], y: Array) -> Array:
+        stage.system.spend_on_coefficients(subspace.width)
         residual = loads.copy()
         for apply, is_mass in operators:
             residual += apply(y - origin if is_mass else y)

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from dbfe_fem.arrays import Array, chunks, evenly
 from dbfe_fem.errors import ConvergenceError
-from dbfe_fem.fem.coefficients import Places, scattered_rows
+from dbfe_fem.fem.coefficients import Places, weighted_rows
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.terms import Term
 from dbfe_fem.parallel import on_root, total
@@ -122,11 +122,7 @@ class InputExpander:
         spread = np.empty(sites.size)
         for rows, block in pde.coefficients.blocks(self.expression, sites, draws, 12):
             spread[rows] = np.nan_to_num(np.abs(block - block[:, :1]) @ np.ones(12), posinf=0.0)
-        count, spread_sum = total(pde.comm, [sites.size, spread.sum()])
-        even = 1.0 if count <= wanted else 0.3 * wanted / count
-        chance = np.minimum(1.0, even + 0.7 * wanted * spread / (spread_sum + 1e-300))
-        picked = scattered_rows(sites, chance)
-        chances = np.concatenate(pde.comm.allgather(chance[picked]))
+        picked, chances = weighted_rows(sites, spread, wanted)
         return pde.coefficients.places(sites, names, picked).gathered(pde.comm), chances[:, None] ** -0.5
 
     def _evaluate(self, values: Values, rows: Array | None = None) -> Array:

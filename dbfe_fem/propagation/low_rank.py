@@ -8,7 +8,12 @@ from dbfe_fem.arrays import Array
 
 def leading_directions(rows: Array, allowed: float) -> Array:
     """The fewest orthonormal columns on which `rows` (m, n) project with an error within `allowed`."""
-    energies, vectors = np.linalg.eigh(rows.T @ rows)
+    return leading_eigenvectors(rows.T @ rows, allowed)
+
+
+def leading_eigenvectors(gram: Array, allowed: float) -> Array:
+    """Those of a Gram matrix, the largest first, that leave out an energy of at most `allowed` squared."""
+    energies, vectors = np.linalg.eigh(gram)
     dropped = int(np.sum(np.cumsum(np.maximum(energies, 0)) <= allowed**2))
     return vectors[:, dropped:][:, ::-1]
 

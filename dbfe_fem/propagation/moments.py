@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,12 @@ def expansion_moments(simulator: Simulator, expansion: Expansion) -> Moments:
     return Moments(expansion.times, mean, std, probes[:, 0], np.linalg.norm(probes[:, 1:], axis=1))
 
 
+def combined_moments(fields: Any, y: Array) -> tuple[Array, Array]:
+    """The mean and variance (size,) of `fields` (size, w) combined by each draw of y (draws, w)."""
+    root = np.linalg.qr(y - y.mean(axis=0), mode="r")
+    return fields @ y.mean(axis=0), np.sum((fields @ root.T) ** 2, axis=1) / len(y)
+
+
 def field_moments(parts: Iterable[tuple[Expansion, Array]]) -> tuple[Array, Array]:
     """Mean and std (size, times) over draws, given as expansions with their bases there (draws, terms)."""
     counts: list[int] = []
@@ -55,10 +62,9 @@ def field_moments(parts: Iterable[tuple[Expansion, Array]]) -> tuple[Array, Arra
         means.append([])
         variances.append([])
         for frame in expansion.frames:
-            y = terms @ frame.coefficients.T
-            root = np.linalg.qr(y - y.mean(axis=0), mode="r")
-            means[-1].append(frame.mean + frame.modes @ y.mean(axis=0))
-            variances[-1].append(np.sum((frame.modes @ root.T) ** 2, axis=1) / len(y))
+            shift, variance = combined_moments(frame.modes, terms @ frame.coefficients.T)
+            means[-1].append(frame.mean + shift)
+            variances[-1].append(variance)
     mean: Array = np.average(means, axis=0, weights=counts)
     return mean.T, np.sqrt(np.average(variances + (means - mean) ** 2, axis=0, weights=counts)).T
 

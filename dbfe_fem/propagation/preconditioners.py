@@ -9,6 +9,7 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.parallel import total
 from dbfe_fem.propagation.subspace import Subspace
 from dbfe_fem.propagation.system import Stage
+from dbfe_fem.simulator.costs import FLOP, SITE
 
 _ALWAYS_WHOLE = 150
 _LARGEST_WHOLE = 3000
@@ -35,6 +36,7 @@ def preconditioners(
         inverse = np.linalg.inv(mean[free, free]).T
         yield (lambda residual: residual @ inverse), 600 if size > _LARGEST_WHOLE else 20 + size // 12
     if size <= _LARGEST_WHOLE:
+        stage.system.meter.spend(size**2 * (size * FLOP + SITE))
         whole = np.multiply.outer(np.eye(terms), nonlinear[free, free])
         for operator, weight in stage.operators:
             galerkin = operator.multiplier(stage.time).written_out(terms)

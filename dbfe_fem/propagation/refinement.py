@@ -9,9 +9,8 @@ from dbfe_fem import limits
 from dbfe_fem.errors import ConvergenceError, log
 from dbfe_fem.parallel import on_root
 from dbfe_fem.progress import Stopwatch
-from dbfe_fem.propagation.expansion import Expansion
 from dbfe_fem.propagation.gauge import ErrorGauge
-from dbfe_fem.propagation.solve import Propagator
+from dbfe_fem.propagation.solve import Propagator, Solution
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.adaptivity import Spectrum
@@ -39,8 +38,8 @@ def refine(
     grid: TimeGrid,
     rng: np.random.Generator,
     stopwatch: Stopwatch,
-) -> tuple[Expansion, float, list[Attempt], str | None]:
-    """The best expansion, its error, all attempts, and what stopped them short of the tolerance."""
+) -> tuple[Solution, float, list[Attempt], str | None]:
+    """The best solution, its error, all attempts, and what stopped them short of the tolerance."""
     pde, settings = simulator.pde, simulator.pde.problem.solver
     law, wanted, times = InputLaw(pde.unknowns), settings.tolerance, simulator.frames(grid)
     is_fixed = settings.order is not None
@@ -53,7 +52,7 @@ def refine(
         basis = plan.basis
         try:
             with stopwatch.phase("expansion"):
-                expansion = propagator.solve(plan, grid, times).expansion
+                solution = propagator.solve(plan, grid, times)
         except (ConvergenceError, MemoryError) as failure:
             if best is None and (lower := retreated(plan, settings)):
                 plan = lower
@@ -62,11 +61,12 @@ def refine(
                 raise
             obstacle = f"with {len(basis)} terms, {failure}"
             break
+        expansion = solution.expansion
         error, doubt, energies = gauge.measure(expansion)
         attempts.append(Attempt(len(basis), expansion.rank, error))
         log.info("%d terms, rank %d: error %.3g of the std", len(basis), expansion.rank, error)
         if best is None or error <= max(best[1], wanted):
-            best = expansion, error
+            best = solution, error
         spectrum = Spectrum(basis, energies, spectrum)
         # A few runs seldom meet the tails, where the terms left out are largest.
         missing = 0.0 if is_fixed else on_root(pde.comm, spectrum.missing)

@@ -7,12 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.errors import Notice
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.parallel import on_root, total
 from dbfe_fem.progress import Progress
 from dbfe_fem.propagation.dbfe import Dbfe
 from dbfe_fem.propagation.expansion import Expansion, Frame
 from dbfe_fem.propagation.galerkin import FullGalerkin
+from dbfe_fem.propagation.meter import Meter
 from dbfe_fem.propagation.system import GalerkinSystem, MeanSolver
 from dbfe_fem.simulator.recorder import Recorder
 from dbfe_fem.simulator.time_grid import TimeGrid
@@ -26,17 +28,15 @@ class Solution:
     expansion: Expansion
     interpolation: sparse.csr_array
     record: Array
-    matrices: int
+    unconverged: int
 
-    @property
-    def dense_cost(self) -> float:
-        """What the coefficient equations cost, in simulator runs, by a count of operations.
 
-        A count rather than a clock, so that the same seed always takes the same decisions.
-        """
-        expansion = self.expansion
-        operations = 20.0 * self.matrices * expansion.terms * expansion.rank**2
-        return operations / (3000 * (expansion.space.global_size + 2000))
+def unconverged_notices(stages: int) -> list[Notice]:
+    message = (
+        f"{stages} stage(s) of the expansion ran out of passes before their eigenfields settled. The error "
+        "that was measured includes this. Shorten time.step, or raise solver.rank if it is set."
+    )
+    return [Notice("unconverged_stage", message)] if stages else []
 
 
 class Propagator:
@@ -46,29 +46,31 @@ class Propagator:
         self.pde, self.method = pde, method
         self._solver = MeanSolver(pde)
 
-    def solve(self, plan: Plan, grid: TimeGrid, times: Array) -> Solution:
+    def solve(self, plan: Plan, grid: TimeGrid, times: Array, meter: Meter | None = None) -> Solution:
         """The expansion is stored at `times`."""
         pde, law, basis, tolerance = self.pde, plan.law, plan.basis, plan.tolerance
-        system = GalerkinSystem(pde, law, basis, grid, tolerance / 2)
+        system = GalerkinSystem(pde, law, basis, grid, tolerance / 2, meter or Meter())
         integrator: Dbfe | FullGalerkin
         if self.method == "dbfe":
             integrator = Dbfe(system, self._solver, tolerance, pde.problem.solver.rank)
         else:
             integrator = FullGalerkin(system, self._solver, tolerance)
-        recorder, stored = Recorder(pde.sensors, grid, (len(basis),)), {grid.index(time) for time in times}
+        recorder, stored = Recorder(pde.sensors, grid), {grid.index(time) for time in times}
         frames, progress = [], Progress("time step", len(grid.times) - 1)
+        record = recorder.empty(len(basis))
         with np.errstate(all="ignore"):
             for step, (fields, coefficients) in enumerate(integrator.states()):
-                recorder.add(step, fields, coefficients)
+                if recorder.wants(step):
+                    read = pde.sensors.sites.read(fields)
+                    recorder.add(record, step, read if coefficients is None else read @ coefficients.T)
                 if step in stored:
                     frames.append(
                         self._frame(fields, np.eye(len(basis)) if coefficients is None else coefficients)
                     )
                 progress.report(step)
         expansion = Expansion(pde.space, law, basis, times, tuple(frames))
-        return Solution(
-            expansion, recorder.interpolation, recorder.record, sum(len(o.matrices) for o in system.operators)
-        )
+        unconverged = integrator.unconverged if isinstance(integrator, Dbfe) else 0
+        return Solution(expansion, recorder.interpolation, record, unconverged)
 
     def _frame(self, fields: Array, y: Array) -> Frame:
         """The Karhunen-Loeve form, in L2, of fields @ y.T."""

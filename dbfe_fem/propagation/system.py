@@ -11,7 +11,9 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.terms import Term, is_symmetric
 from dbfe_fem.propagation.inputs import ExpandedInput, InputExpander
+from dbfe_fem.propagation.meter import Meter
 from dbfe_fem.propagation.nonlinear import Nonlinearity
+from dbfe_fem.simulator import costs
 from dbfe_fem.simulator.scheme import stage_times
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.basis import ChaosBasis
@@ -56,8 +58,15 @@ class GalerkinSystem:
     """A model's terms under a law and a basis, with each input expanded to `tolerance`."""
 
     def __init__(
-        self, pde: Discretisation, law: InputLaw, basis: ChaosBasis, grid: TimeGrid, tolerance: float
+        self,
+        pde: Discretisation,
+        law: InputLaw,
+        basis: ChaosBasis,
+        grid: TimeGrid,
+        tolerance: float,
+        meter: Meter,
     ) -> None:
+        self.meter = meter
         self.pde, self.law, self.basis, self.grid, self.tolerance = pde, law, basis, grid, tolerance
         self._times = np.array([stage_times(*step) for step in grid.steps()]).ravel()
         terms = pde.terms
@@ -66,6 +75,21 @@ class GalerkinSystem:
             [self._data(term) for term in group] for group in (terms.loads, terms.boundary, terms.initial)
         )
         self.nonlinearity = Nonlinearity(pde, law, basis) if terms.nonlinear else None
+
+        self._matrices = sum(len(operator.matrices) for operator in self.operators)
+        sites = pde.comm.allreduce(sum(term.sites.size for term in terms.nonlinear))
+        self._quadrature = sites * len(self.nonlinearity.rule.nodes) if self.nonlinearity else 0
+
+    def spend_on_fields(self, columns: int, width: int) -> None:
+        """One pass of the mean's and the eigenfields' PDEs, for so many `columns` on so many fields."""
+        nodes, solve = self.pde.space.global_size, costs.SOLVE[self.pde.space.domain.tdim]
+        each = solve + self._matrices * (costs.ROW + 4 * width * costs.FLOP)
+        self.meter.spend(20 * costs.CALL + nodes * columns * each + 2 * self._quadrature * costs.SITE)
+
+    def spend_on_coefficients(self, width: int) -> None:
+        """One residual of the coefficient equations."""
+        products = self._matrices * len(self.basis) * width * (width + min(len(self.basis), 4 * width))
+        self.meter.spend(2 * costs.CALL + 4 * products * costs.FLOP + self._quadrature * costs.SITE)
 
     def _expand(self, term: Term, is_operator: bool) -> tuple[InputExpander, ExpandedInput]:
         expander = InputExpander(self.pde, term, self.law, self.basis, self._times, is_operator)

@@ -47,7 +47,10 @@ def spectrum(expansion: Expansion | None, errors: Sequence[float], step: str, un
 
 def steps_table(caption: str, step: str, unit: str, steps: Sequence[Mapping[str, Any]]) -> Table:
     rows = [[str(i), f"{s['terms']:,}", str(s["rank"]), f"{s['error']:.3g}"] for i, s in enumerate(steps, 1)]
-    return Table(caption, [step, "polynomial terms", "eigenfields", f"error / {unit}"], rows)
+    header = [step, "polynomial terms", "eigenfields", f"error / {unit}"]
+    if all("reason" in s for s in steps):
+        header, rows = [*header, "then"], [[*row, s["reason"]] for row, s in zip(rows, steps, strict=True)]
+    return Table(caption, header, rows)
 
 
 def sobol(probes: Sequence[Mapping[str, Any]], indices: Mapping[str, tuple[Array, Array]]) -> list[Picture]:

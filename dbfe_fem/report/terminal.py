@@ -28,6 +28,15 @@ def _parameter_rows(summary: dict[str, Any]) -> list[list[str]]:
     return rows
 
 
+def peak_rows(peaks: Sequence[dict[str, Any]]) -> list[list[str]]:
+    """A header, and a row for each peak if there are several."""
+    rows = [["peak", "weight", *(peaks[0]["parameters"] if peaks else ())]]
+    for number, peak in enumerate(peaks if len(peaks) > 1 else (), 1):
+        values = (f"{rounded(s['mean'], s['std'])} +- {s['std']:.2g}" for s in peak["parameters"].values())
+        rows.append([str(number), f"{peak['weight']:.1%}", *values])
+    return rows
+
+
 def _probe_rows(probes: list[dict[str, Any]]) -> list[list[str]]:
     rows = [["probe", "t", "u"] if "value" in probes[0] else ["probe", "t", "mean of u", "std"]]
     for probe in probes[:_MOST_PROBES]:
@@ -51,6 +60,8 @@ def table(summary: dict[str, Any]) -> str:
         lines += _aligned([["part", "name", "measure"], *parts])
         fields = [[name, str(f["modes"]), f"{f['variance']:.1%}"] for name, f in summary["fields"].items()]
         lines += [*_aligned([["field", "modes", "variance kept"], *fields]), "", *summary["understood"]]
+    if peaks := _aligned(peak_rows(summary.get("peaks", []))):
+        lines += ["", "The posterior has separate peaks. A mean over them may lie where it is not.", *peaks]
     lines += _aligned(_parameter_rows(summary))
     if summary.get("probes"):
         lines += _aligned(_probe_rows(summary["probes"]))

@@ -14,7 +14,8 @@ LEAST_ESS, LARGEST_RHAT = 400, 1.02
 class Chains:
     """`draws` (chains, length, d) after burn-in, with each variable's `ess` and `rhat` (d,).
 
-    `evaluations` counts the points at which the log density was asked for, burn-in included.
+    `evaluations` counts the points at which the log density was asked for, burn-in included, and
+    `failures` those at which it was unknown.
     """
 
     draws: Array
@@ -23,6 +24,12 @@ class Chains:
     converged: bool
     acceptance: float
     evaluations: int
+    failures: int
+
+    @property
+    def flat(self) -> Array:
+        """The draws (count, d), chain after chain."""
+        return self.draws.reshape(-1, self.draws.shape[2])
 
 
 def diagnose(draws: Array) -> tuple[Array, Array]:
@@ -40,9 +47,9 @@ def diagnose(draws: Array) -> tuple[Array, Array]:
     return np.where(np.isnan(ess), 0, ess), np.where(np.isnan(rhat), np.inf, rhat)
 
 
-def shortfall(ess: Array, rhat: Array) -> float:
-    """About how many times longer chains must be to reach ESS 1000 and R-hat 1.01. At most 1 if they have."""
-    return float(max(WANTED_ESS / max(ess.min(), 1), (rhat.max() - 1) / (WANTED_RHAT - 1)))
+def shortfall(ess: Array, rhat: Array, wanted: int = WANTED_ESS) -> float:
+    """About how many times longer chains must be for that ESS and R-hat 1.01. At most 1 if they have them."""
+    return float(max(wanted / max(ess.min(), 1), (rhat.max() - 1) / (WANTED_RHAT - 1)))
 
 
 def is_usable(ess: Array, rhat: Array) -> bool:

@@ -6,6 +6,8 @@ from scipy.optimize import isotonic_regression
 from dbfe_fem.arrays import Array
 
 FOLDS = 5
+GUESS_POINTS = 3
+"""For each dimension."""
 SMALLEST_EIGENVALUE = 1e-13
 
 
@@ -43,3 +45,15 @@ def shrunk_covariance(centred: Array, weights: Array) -> Array:
     variances = np.maximum(isotonic_regression(variances).x, SMALLEST_EIGENVALUE * dimension)
     root = scale[:, None] * np.linalg.eigh(correlation)[1] * np.sqrt(variances)
     return root @ root.T
+
+
+def fit_gaussian(
+    points: Array, weights: Array, guess: tuple[Array, Array] | None = None
+) -> tuple[Array, Array]:
+    """The mean and covariance of weighted points (count, d). A `guess` counts as a few points more."""
+    mean = weights @ points / weights.sum()
+    covariance = shrunk_covariance(points - mean, weights)
+    if guess is None:
+        return mean, covariance
+    trust = 1 / (1 + GUESS_POINTS * points.shape[1] / effective_count(weights))
+    return trust * mean + (1 - trust) * guess[0], trust * covariance + (1 - trust) * guess[1]

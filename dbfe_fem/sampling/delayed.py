@@ -54,7 +54,13 @@ def delayed_acceptance(
     draws = np.stack(states[dropped:], axis=1)
     ess, rhat = diagnose(draws)
     return Chains(
-        draws, ess, rhat, is_usable(ess, rhat), float(np.mean(accepted[dropped:])), simulator.evaluations
+        draws,
+        ess,
+        rhat,
+        is_usable(ess, rhat),
+        float(np.mean(accepted[dropped:])),
+        simulator.evaluations,
+        simulator.failures,
     )
 
 

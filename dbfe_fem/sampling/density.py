@@ -8,21 +8,23 @@ import numpy as np
 from dbfe_fem.arrays import Array
 
 type LogDensity = Callable[[Array], Array]
-"""Maps points (count, d) to (count,), up to a constant. It may return -inf."""
+"""Maps points (count, d) to (count,), up to a constant. -inf is impossible, and NaN unknown."""
 
 
 @dataclass
 class Counted:
-    """A log density that counts its points, and reads whatever is not finite as impossible."""
+    """A log density that counts its points, and its failures, which it reads as impossible."""
 
     log_density: LogDensity
     evaluations: int = 0
+    failures: int = 0
 
     def __call__(self, points: Array) -> Array:
         if not len(points):
             return np.empty(0)
         self.evaluations += len(points)
         values = np.asarray(self.log_density(points), dtype=float)
+        self.failures += int(np.isnan(values).sum())
         return np.where(np.isfinite(values), values, -np.inf)
 
 

@@ -26,31 +26,41 @@ def sample(
     start: Array,
     rng: np.random.Generator,
     *,
+    mixture: Mixture | None = None,
+    ess: int = WANTED_ESS,
     samples: int | None = None,
     burn_in: int | None = None,
     chains: int = 32,
+    budget: float = np.inf,
 ) -> Chains:
     """Draw from a density, given approximate draws `start` (n, d) that cover all its peaks.
 
-    By default the chains run until ESS >= 1000 and R-hat <= 1.01, or MOST_EVALUATIONS are spent. Each chain
-    must be long for that, so few chains need fewer evaluations, and many chains fewer calls.
+    The first proposals follow `mixture`, or one fitted to those draws. By default the chains run until they
+    have that `ess` and R-hat <= 1.01, or `budget` evaluations are spent. Each chain must be long for that,
+    so few chains need fewer evaluations, and many chains fewer calls.
     `samples` and `burn_in` are totals over all chains; with `samples`, `is_usable` judges convergence.
     """
     if samples is not None:
         chains = min(chains, samples // 1250)
     chains = max(FEWEST_CHAINS, chains)
     target = Counted(log_density)
-    sampler = Sampler(target, place_walkers(target, start, chains, rng), fit_mixture(start, rng), rng)
+    sampler = Sampler(
+        target,
+        place_walkers(target, start, chains, rng),
+        mixture or fit_mixture(start, rng),
+        rng,
+        budget=min(budget, MOST_EVALUATIONS),
+    )
     if burn_in is None:
         sampler.burn_in(max(3 * CYCLE, 400 // chains), extend=True)
     elif burn_in > 0:
         sampler.burn_in(ceil(burn_in / chains), extend=False)
     if samples is None:
-        return _run_until_converged(sampler)
+        return _run_until_converged(sampler, ess)
     length = ceil(samples / chains)
     draws, acceptance = sampler.run(length, thin=ceil(length * chains * start.shape[1] / MOST_STORED_NUMBERS))
-    ess, rhat = diagnose(draws)
-    return Chains(draws, ess, rhat, is_usable(ess, rhat), acceptance, target.evaluations)
+    sizes, rhat = diagnose(draws)
+    return Chains(draws, sizes, rhat, is_usable(sizes, rhat), acceptance, target.evaluations, target.failures)
 
 
 def place_walkers(target: LogDensity, start: Array, chains: int, rng: np.random.Generator) -> Walkers:
@@ -79,6 +89,7 @@ class Sampler:
     first_mixture: Mixture
     rng: np.random.Generator
     ladder: Ladder = field(default_factory=Ladder)
+    budget: float = np.inf
 
     def __post_init__(self) -> None:
         self.proposal = Proposal(self.first_mixture)
@@ -118,7 +129,7 @@ class Sampler:
         window = moves if extend else ceil(moves * 2 / 3)
         for _ in range(6 if extend else 1):
             draws, _ = self.run(window, thin=ceil(window / LONGEST_STORED), adapt=True)
-            if self.ladder.rates[0] > 0.5 or self.target.evaluations > MOST_EVALUATIONS / 5:
+            if self.ladder.rates[0] > 0.5 or self.target.evaluations > self.budget / 5:
                 break
             if not self.refit(draws) and window > 15 * self.correlation_length:
                 break
@@ -142,7 +153,7 @@ class Sampler:
         return True
 
 
-def _run_until_converged(sampler: Sampler) -> Chains:
+def _run_until_converged(sampler: Sampler, wanted: int) -> Chains:
     """Lengthen the chains as their diagnostics ask. Chains that mix poorly become burn-in for a new fit."""
     chains, dimension = sampler.walkers.points.shape
     empty = np.empty((chains, 0, dimension))
@@ -150,17 +161,18 @@ def _run_until_converged(sampler: Sampler) -> Chains:
     while True:
         if not done:
             # R-hat reaches 1.01 at about 150 independent draws in each chain.
-            moves = ceil(min(sampler.correlation_length, 20) * max(170, 1.2 * WANTED_ESS / chains))
-        moves = max(1, min(moves, (MOST_EVALUATIONS - sampler.target.evaluations) // chains))
+            moves = ceil(min(sampler.correlation_length, 20) * max(170, 1.2 * wanted / chains))
+        moves = max(1, min(moves, int(sampler.budget - sampler.target.evaluations) // chains))
         while (done + moves) / thin > LONGEST_STORED:
             draws, thin = draws[:, ::-2][:, ::-1], 2 * thin
         moves = thin * ceil(moves / thin)
         more, acceptance = sampler.run(moves, thin=thin)
         draws, done, accepted = np.hstack([draws, more]), done + moves, accepted + acceptance * moves
         ess, rhat = diagnose(draws)
-        lacking, spent = shortfall(ess, rhat), sampler.target.evaluations / MOST_EVALUATIONS
+        lacking, spent = shortfall(ess, rhat, wanted), sampler.target.evaluations / sampler.budget
         if lacking <= 1 or spent >= 0.999:
-            return Chains(draws, ess, rhat, lacking <= 1, accepted / done, sampler.target.evaluations)
+            counts = sampler.target.evaluations, sampler.target.failures
+            return Chains(draws, ess, rhat, shortfall(ess, rhat) <= 1, accepted / done, *counts)
         moves = ceil(done * np.clip(1.2 * lacking - 1, 0.3, 2))
         if lacking > 2.5 and refits < 4 and spent < 0.4 and sampler.refit(draws):
             sampler.run(4 * CYCLE, adapt=True)

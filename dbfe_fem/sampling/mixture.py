@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import lgamma
 
 import numpy as np
 
 from dbfe_fem.arrays import Array, chunks
-from dbfe_fem.sampling.covariance import distinct, effective_count, shrunk_covariance
+from dbfe_fem.sampling.covariance import distinct, effective_count, fit_gaussian
 from dbfe_fem.sampling.density import log_sum
 from dbfe_fem.sampling.gaps import separate_peaks
 
@@ -46,11 +47,15 @@ class Mixture:
     def _whiteners(self) -> Array:
         return np.linalg.inv(self.factors).transpose(0, 2, 1).copy()
 
+    def whitened(self, x: Array) -> Array:
+        """Points (count, d) in the standard deviations of each component: (k, count, d)."""
+        return (x - self.means[:, None]) @ self._whiteners
+
     def squared_distances(self, x: Array) -> Array:
         """Squared Mahalanobis distances (k, count) of points (count, d) from the components."""
         distances = np.empty((len(self.weights), len(x)))
         for rows in chunks(len(x), self.means.size):
-            white = (x[rows] - self.means[:, None]) @ self._whiteners
+            white = self.whitened(x[rows])
             distances[:, rows] = np.einsum("knd,knd->kn", white, white)
         return distances
 
@@ -76,6 +81,37 @@ class Mixture:
         """Independent draws (count, d)."""
         components = rng.choice(len(self.weights), size=count, p=self.weights / self.weights.sum())
         return self.means[components] + self.colour(components, rng.standard_normal((count, self.dimension)))
+
+    @property
+    def freedom(self) -> int:
+        """Of the Student tails in the `heavy` methods: heavy enough to cover, and light enough to hit."""
+        return 4 + 2 * self.dimension
+
+    def heavy_terms(self, x: Array) -> Array:
+        """Log densities (k, count) of the weighted components with Student tails."""
+        return self.heavy_terms_at(self.squared_distances(x))
+
+    def heavy_terms_at(self, squared_distances: Array) -> Array:
+        half, power = self.freedom / 2, (self.freedom + self.dimension) / 2
+        heights = self.log_heights + lgamma(power) - lgamma(half) - self.dimension / 2 * np.log(half)
+        return heights[:, None] - power * np.log1p(squared_distances / self.freedom)
+
+    def heavy_log_density(self, x: Array) -> Array:
+        return log_sum(self.heavy_terms(x))
+
+    def heavy_draws(self, components: Array, rng: np.random.Generator) -> Array:
+        """One draw (count, d) with Student tails from each of `components` (count,)."""
+        spread = np.sqrt(self.freedom / rng.chisquare(self.freedom, len(components)))
+        white = spread[:, None] * rng.standard_normal((len(components), self.dimension))
+        return self.means[components] + self.colour(components, white)
+
+    def only(self, kept: Array) -> Mixture:
+        return Mixture(self.weights[kept], self.means[kept], self.factors[kept])
+
+    def flattened(self) -> Mixture:
+        """The same components, with more weight for the light ones."""
+        weights = 0.8 * self.weights + 0.2 * np.sqrt(self.weights) / np.sqrt(self.weights).sum()
+        return Mixture(weights / weights.sum(), self.means, self.factors)
 
     def widened(self, factor: float) -> Mixture:
         """The same mixture with every standard deviation multiplied by `factor`."""
@@ -106,8 +142,7 @@ def fit_mixture(points: Array, rng: np.random.Generator, most: int = 8) -> Mixtu
     typical = None
     for label, share in enumerate(shares):
         members, weights = rows[labels == label], counts[labels == label]
-        mean = weights @ members / weights.sum()
-        covariance = shrunk_covariance(members - mean, weights)
+        mean, covariance = fit_gaussian(members, weights)
         if typical is None:
             typical = mean, covariance
         elif len(members) < 10 * len(mean):

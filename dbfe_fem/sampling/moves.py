@@ -29,25 +29,16 @@ class Proposal:
     """
 
     def __init__(self, mixture: Mixture) -> None:
-        weights = 0.8 * mixture.weights + 0.2 * np.sqrt(mixture.weights) / np.sqrt(mixture.weights).sum()
-        self.mixture = Mixture(weights / weights.sum(), mixture.means, mixture.factors)
-        self.freedom = 4 + 2 * mixture.dimension
-
-    def _terms(self, distances: Array) -> Array:
-        power = (self.freedom + self.mixture.dimension) / 2
-        return self.mixture.log_heights[:, None] - power * np.log1p(distances / self.freedom)
+        self.mixture, self.freedom = mixture.flattened(), mixture.freedom
 
     def log_density(self, points: Array) -> Array:
-        """The log density (count,) of the invariant mixture, up to a constant."""
-        return log_sum(self._terms(self.mixture.squared_distances(points)))
+        """The log density (count,) of the invariant mixture."""
+        return self.mixture.heavy_log_density(points)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Independent proposals (count, d)."""
-        mixture = self.mixture
-        components = rng.choice(len(mixture.weights), size=count, p=mixture.weights)
-        spread = np.sqrt(self.freedom / rng.chisquare(self.freedom, count))
-        white = spread[:, None] * rng.standard_normal((count, mixture.dimension))
-        return mixture.means[components] + mixture.colour(components, white)
+        weights = self.mixture.weights
+        return self.mixture.heavy_draws(rng.choice(len(weights), size=count, p=weights), rng)
 
     def near(self, points: Array, rungs: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Proposals (count, d) with the step sizes STEPS[rungs], and their log Hastings factors (count,).
@@ -56,7 +47,7 @@ class Proposal:
         """
         mixture, (count, dimension) = self.mixture, points.shape
         distances = mixture.squared_distances(points)
-        terms = self._terms(distances)
+        terms = mixture.heavy_terms_at(distances)
         components = (terms + rng.gumbel(size=terms.shape)).argmax(axis=0)
         distance = distances[components, np.arange(count)]
         spread = STEPS[rungs] * np.sqrt(

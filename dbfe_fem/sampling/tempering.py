@@ -6,6 +6,7 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.sampling.covariance import effective_count
 from dbfe_fem.sampling.density import Counted, LogDensity
+from dbfe_fem.sampling.importance import normalised, resample
 from dbfe_fem.sampling.mixture import Mixture, fit_mixture, separate_peaks
 from dbfe_fem.sampling.moves import MEMORIES, Ladder, Proposal, Walkers, accept
 
@@ -32,7 +33,7 @@ def temper(log_density: LogDensity, start: Mixture, rng: np.random.Generator, pa
         families = np.array_split(np.arange(len(points)), 2)
         parents = np.concatenate(
             [
-                family[_resample(increase * log_ratios[family], len(half), rng)]
+                family[resample(normalised(increase * log_ratios[family]), len(half), rng)]
                 for family, half in zip(families, halves, strict=True)
             ]
         )
@@ -99,9 +100,3 @@ def _largest_increase(log_ratios: Array, remaining: float) -> float:
         middle = (low + high) / 2
         low, high = (middle, high) if keeps_enough(np.exp(middle)) else (low, middle)
     return float(np.exp(low))
-
-
-def _resample(log_weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """Systematic resampling: the index of each new particle's parent."""
-    bounds = np.cumsum(np.exp(log_weights - log_weights.max()))
-    return np.searchsorted(bounds / bounds[-1], (rng.random() + np.arange(count)) / count)

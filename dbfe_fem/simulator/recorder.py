@@ -11,11 +11,10 @@ from dbfe_fem.simulator.time_grid import TimeGrid
 class Recorder:
     """Keeps the sensors' values at just those steps that readings are interpolated from.
 
-    They are the rows of `record`, and `interpolation` (readings, rows) takes these to the readings.
+    They are the rows of a record, and `interpolation` (readings, rows) takes these to the readings.
     """
 
-    def __init__(self, sensors: Sensors, grid: TimeGrid, columns: tuple[int, ...] = ()) -> None:
-        self._sites = sensors.sites
+    def __init__(self, sensors: Sensors, grid: TimeGrid) -> None:
         steps, weights = grid.interpolation(sensors.times)
         reading, place = np.nonzero(weights)
         count = max(1, len(sensors.points))
@@ -24,14 +23,13 @@ class Recorder:
         self._starts = np.searchsorted(pairs // count, np.arange(len(grid.times) + 1))
         shape = (len(sensors.times), len(pairs))
         self.interpolation = sparse.csr_array((weights[reading, place], (reading, row)), shape=shape)
-        self.record = np.zeros((len(pairs), *columns))
+
+    def empty(self, *columns: int) -> Array:
+        return np.zeros((len(self._sensor), *columns))
 
     def wants(self, step: int) -> bool:
         return bool(self._starts[step + 1] > self._starts[step])
 
-    def add(self, step: int, fields: Array, coefficients: Array | None = None) -> None:
-        """Record `fields`, or their combinations `fields @ coefficients.T`."""
-        if self.wants(step):
-            rows = slice(self._starts[step], self._starts[step + 1])
-            values = self._sites.read(fields)[self._sensor[rows]]
-            self.record[rows] = values if coefficients is None else values @ coefficients.T
+    def add(self, record: Array, step: int, at_sensors: Array) -> None:
+        rows = slice(self._starts[step], self._starts[step + 1])
+        record[rows] = at_sensors[self._sensor[rows]]

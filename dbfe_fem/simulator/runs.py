@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.errors import ConvergenceError
+from dbfe_fem.errors import ConvergenceError, NegativeCoefficientError
 from dbfe_fem.fem.admissibility import negative_coefficient
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.terms import Term
@@ -34,7 +34,7 @@ class Simulator:
         problem = pde.problem
         self.output_times = np.unique([*problem.probe_times, problem.end])
         self._solver = pde.linear_solver(blocks=False)
-        self._recorder = lru_cache(maxsize=1)(partial(Recorder, pde.sensors))
+        self.recorder = lru_cache(maxsize=1)(partial(Recorder, pde.sensors))
         self._certain: dict[Term, Array] = {}
         conditions = switch_conditions(pde.terms.expressions, problem.parameters)
         self.uncertain_conditions = [condition for condition in conditions if condition.names != {"t"}]
@@ -42,7 +42,7 @@ class Simulator:
 
     def stepper(self, draw: Values) -> Stepper:
         if key := negative_coefficient(self.pde, draw):
-            raise ConvergenceError(f"{key} is negative")
+            raise NegativeCoefficientError(f"{key} is negative")
         self.runs += 1
         return Stepper(self.pde, draw, self._solver, self._certain)
 
@@ -50,6 +50,10 @@ class Simulator:
         """The times of those jumps that move with the parameters, for one draw."""
         scalars = {name: draw[name].item() for name in self.pde.unknowns.parameters}
         return switch_times(self.uncertain_conditions, self.pde.problem.end, scalars)
+
+    def own_grid(self, draw: Values, grid: TimeGrid) -> TimeGrid:
+        """The grid, made to land on one draw's switches too."""
+        return grid.joined(np.empty(0), self.uncertain_switches(draw)) if self.uncertain_conditions else grid
 
     def regular_grid(self, step: float) -> TimeGrid:
         return TimeGrid.regular(self.pde.problem.end, step, self.switches, self.output_times)
@@ -63,16 +67,17 @@ class Simulator:
 
     def run(self, draw: Values, grid: TimeGrid, times: Iterable[float] = ()) -> Run:
         """`times` must be on the grid."""
-        if self.uncertain_conditions:
-            grid = grid.joined(np.empty(0), self.uncertain_switches(draw))
-        recorder = self._recorder(grid)
+        grid = self.own_grid(draw, grid)
+        recorder = self.recorder(grid)
+        record = recorder.empty()
         kept = np.array([grid.index(time) for time in times], dtype=int)
         fields = np.empty((self.pde.space.size, len(kept)))
         with np.errstate(all="ignore"):
             for step, u in enumerate(self.stepper(draw).march(grid.steps())):
-                recorder.add(step, u)
+                if recorder.wants(step):
+                    recorder.add(record, step, self.pde.sensors.sites.read(u))
                 if step in kept:
                     fields[:, kept == step] = u[:, None]
         if not np.isfinite(self.pde.space.largest(u)):
             raise ConvergenceError("the solution is not finite")
-        return Run(recorder.interpolation @ recorder.record, fields)
+        return Run(recorder.interpolation @ record, fields)

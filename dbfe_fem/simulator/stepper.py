@@ -13,8 +13,14 @@ from dbfe_fem.simulator.scheme import Scheme
 from dbfe_fem.stochastic.unknowns import Values
 from dbfe_fem.symbolic.expression import RATE
 
-_NEWTON_ITERATIONS = 30
-_NEWTON_TOLERANCE = 1e-8
+NEWTON_ITERATIONS = 30
+NEWTON_TOLERANCE = 1e-8
+SLOW_NEWTON = 0.1
+"""A correction that is more than this share of the last one calls for a new Jacobian."""
+
+
+def is_same_step(step: float, other: float) -> bool:
+    return abs(step - other) <= 1e-9 * step
 
 
 def nonlinear_symbols(
@@ -98,6 +104,19 @@ class Stepper:
         """The solution at time 0, and after each step."""
         return self.scheme.march(self.initial(), steps)
 
+    def linearised(self, u: Array, time: float, step: float) -> tuple[Array, Array]:
+        """The entries of the mass matrix, and of the matrix of a backward Euler step, about u."""
+        now = {**self.draw, "t": np.array(time)}
+        self._update_operator(now)
+        mass, entries = self._mass.data, self._mass.data / step + self._stiffness.data
+        for term in self.pde.terms.nonlinear:
+            symbols = nonlinear_symbols(self.pde, term, now, u, np.zeros_like(u))
+            slopes = {name: slope(symbols) for name, slope in term.slopes.items()}
+            entries = entries + jacobian_entries(self.pde, term, slopes, step)
+            if RATE in slopes:
+                mass = mass + jacobian_entries(self.pde, term, {RATE: slopes[RATE]}, 1.0)
+        return mass, entries
+
     def _backward_euler(self, origin: Array, guess: Array, time: float, step: float) -> Array:
         pde, now = self.pde, {**self.draw, "t": np.array(time)}
         self._update_operator(now)
@@ -107,7 +126,7 @@ class Stepper:
             u = np.where(pde.fixed, self._sum(pde.terms.boundary, now, len(u)), u)
         if pde.terms.nonlinear:
             return self._newton(u, origin, loads, now, step)
-        if abs(step - self._factorised_step) > 1e-9 * step:
+        if not is_same_step(step, self._factorised_step):
             self._solver.factorise(self._mass.data / step + self._stiffness.data)
             self._factorised_step = step
         loads += self._stiffness @ u
@@ -118,8 +137,8 @@ class Stepper:
     def _newton(self, u: Array, origin: Array, loads: Array, now: Values, step: float) -> Array:
         """Keeps the last factorisation for as long as it shrinks the corrections quickly."""
         pde, last = self.pde, np.inf
-        is_stale = abs(step - self._factorised_step) > 1e-9 * step
-        for _ in range(_NEWTON_ITERATIONS):
+        is_stale = not is_same_step(step, self._factorised_step)
+        for _ in range(NEWTON_ITERATIONS):
             rate = (u - origin) / step
             residual = loads + self._stiffness @ u + self._mass @ rate
             jacobian = self._mass.data / step + self._stiffness.data if is_stale else None
@@ -136,8 +155,8 @@ class Stepper:
             u, size = u - correction, pde.space.largest(correction)
             if not np.isfinite(size):
                 break
-            if size <= _NEWTON_TOLERANCE * pde.space.largest(u):
+            if size <= NEWTON_TOLERANCE * pde.space.largest(u):
                 return u
-            is_stale, last = size > 0.1 * last, size
+            is_stale, last = size > SLOW_NEWTON * last, size
         self._factorised_step = 0.0
         raise ConvergenceError(f"Newton's method did not converge at t = {float(now['t']):.6g}")

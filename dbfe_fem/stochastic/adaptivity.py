@@ -9,7 +9,7 @@ import heapq
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
-from math import prod, sqrt
+from math import comb, prod, sqrt
 
 import numpy as np
 
@@ -22,13 +22,17 @@ type Term = tuple[int, ...]
 
 _SLOWEST_DECAY = 0.85
 _COUPLED_AT_FIRST = 12
+STARTING_TERMS = 40
 
 
-def first_basis(germs: Sequence[Germ], most: int = limits.TERMS) -> ChaosBasis:
-    """Small, but with enough of each variable to show how its terms decay."""
+def first_basis(
+    germs: Sequence[Germ], most: int = limits.TERMS, starting_terms: int = STARTING_TERMS
+) -> ChaosBasis:
+    """The richest total degree within `starting_terms`, and always enough to show how the terms decay."""
     dimension = len(germs)
     if dimension <= _COUPLED_AT_FIRST:
-        basis = ChaosBasis.total_degree(germs, 4 if dimension <= 2 else 3 if dimension <= 4 else 2)
+        degree = next((n for n in (4, 3) if comb(dimension + n, n) <= starting_terms), 2)
+        basis = ChaosBasis.total_degree(germs, degree)
         return ChaosBasis(basis.germs, basis.indices[:most])
     pairs = combinations_with_replacement(range(_COUPLED_AT_FIRST), 2)
     return _basis(germs, [(), *((j,) for j in range(dimension)), *pairs][:most])

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dbfe_fem.stochastic.adaptivity import Spectrum, enriched, first_basis
+from dbfe_fem.stochastic.adaptivity import STARTING_TERMS, Spectrum, enriched, first_basis
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.unknowns import InputLaw
 
@@ -13,6 +13,8 @@ _AIM = 0.6
 """The share of the wanted error to aim for, since extrapolated energies are hopeful."""
 _FORESEEN = 1.3
 """An error within this factor of what the energies foresee is put down to the basis alone."""
+_MISLED = 3.0
+"""Beyond this factor they have missed whole terms, so the basis grows in every direction."""
 _GREATEST_GAIN = 0.1
 """No refinement counts on cutting the error to less than this share."""
 _GROWTH = 10
@@ -38,9 +40,9 @@ class Plan:
     tolerance: float
 
 
-def first_plan(law: InputLaw, tolerance: float, limits: Limits) -> Plan:
+def first_plan(law: InputLaw, tolerance: float, limits: Limits, starting_terms: int = STARTING_TERMS) -> Plan:
     if limits.order is None:
-        return Plan(law, first_basis(law.germs, limits.max_terms), tolerance)
+        return Plan(law, first_basis(law.germs, limits.max_terms, starting_terms), tolerance)
     return Plan(law, ChaosBasis.total_degree(law.germs, limits.order), tolerance)
 
 
@@ -61,8 +63,8 @@ def refined(
         return replace(plan, tolerance=tolerance)
     most = min(limits.max_terms, _GROWTH * len(plan.basis))
     basis = spectrum.basis_for(goal, most)
-    if basis.is_within(plan.basis):
-        basis = enriched(plan.basis, min(most, 2 * len(plan.basis)))
+    if (is_old := basis.is_within(plan.basis)) or error > _MISLED * (missing + wanted):
+        basis = enriched(plan.basis if is_old else basis, min(most, 2 * len(plan.basis)))
     return Plan(plan.law, basis, tolerance)
 
 

@@ -21,6 +21,10 @@ class Germ:
     a: float = 1.0
     b: float = 1.0
 
+    @property
+    def is_unbounded(self) -> bool:
+        return self.family in ("hermite", "laguerre")
+
     def from_normal(self, score: Array) -> Array:
         """The germ at the same quantile as a standard normal `score`, accurate in both tails."""
         if self.family == "hermite":

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
 from importlib.metadata import version
@@ -14,13 +15,23 @@ import numpy as np
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import log
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.inference.state import Plan, Round, State
+from dbfe_fem.inference.search import Survey
+from dbfe_fem.inference.state import Effort, Round, State
 from dbfe_fem.parallel import on_root
+from dbfe_fem.sampling.importance import Pool
+from dbfe_fem.sampling.mixture import Mixture
+from dbfe_fem.sampling.peaks import Peaks
 from dbfe_fem.stochastic.basis import ChaosBasis
-from dbfe_fem.stochastic.unknowns import InputLaw
+from dbfe_fem.stochastic.plans import Plan
+from dbfe_fem.stochastic.priors import Germ
+from dbfe_fem.stochastic.unknowns import InputLaw, Unknowns
 from dbfe_fem.storage.fingerprint import fingerprint
 
-FORMAT = 1
+FORMAT = 2
+_KINDS = {
+    kind.__name__: kind
+    for kind in (State, Effort, Round, Survey, Pool, Peaks, Mixture, Plan, InputLaw, ChaosBasis, Germ)
+}
 
 
 class Checkpoint:
@@ -36,38 +47,21 @@ class Checkpoint:
         if found is None:
             return None
         state, seed, rng.bit_generator.state = found
-        log.info("Resuming after round %d, from %s", len(state.rounds), self.path)
+        log.info(
+            "Resuming after %s, from %s",
+            f"round {len(state.rounds)}" if state.rounds else "the search",
+            self.path,
+        )
         return state, seed
 
     def save(self, state: State, rng: np.random.Generator, seed: int) -> None:
-        on_root(self._pde.comm, lambda: self._write(state, rng, seed))
-
-    def clear(self) -> None:
-        on_root(self._pde.comm, lambda: discard(self.path))
-
-    @cached_property
-    def _mode_samples(self) -> Array:
-        """Draws of a field's coefficients mean something else if its modes have turned or changed sign."""
-        tables = [modes.table.ravel() for modes in self._pde.fields.values()]
-        return np.concatenate([[0.0], *(table[:: 997 if len(table) > 1e5 else 1] for table in tables)])
-
-    def _write(self, state: State, rng: np.random.Generator, seed: int) -> None:
-        values = {field.name: getattr(state, field.name) for field in dataclasses.fields(state)}
-        plans, rounds = values.pop("plans"), values.pop("rounds")
-        arrays: dict[str, Any] = {f"state.{k}": v for k, v in values.items() if isinstance(v, np.ndarray)}
-        for i, plan in enumerate(plans):
-            parts = {"indices": plan.basis.indices, "centre": plan.law.centre, "factor": plan.law.factor}
-            arrays |= {f"{i}.{name}": part for name, part in parts.items() if part is not None}
+        """For the rank that leads the calibration to call, alone."""
+        arrays: dict[str, Any] = {}
         header = {
             "identity": self._identity,
             "seed": seed,
             "generator": rng.bit_generator.state,
-            "state": {name: value for name, value in values.items() if f"state.{name}" not in arrays},
-            "rounds": [dataclasses.asdict(done) for done in rounds],
-            "plans": [
-                {key: value for key, value in vars(plan).items() if key not in ("law", "basis")}
-                for plan in plans
-            ],
+            "state": _packed(state, arrays),
         }
         text = json.dumps(header, default=lambda number: number.item())
         try:
@@ -82,6 +76,12 @@ class Checkpoint:
             with suppress(OSError):
                 _draft(self.path).unlink()
 
+    @cached_property
+    def _mode_samples(self) -> Array:
+        """Draws of a field's coefficients mean something else if its modes have turned or changed sign."""
+        tables = [modes.table.ravel() for modes in self._pde.fields.values()]
+        return np.concatenate([[0.0], *(table[:: 997 if len(table) > 1e5 else 1] for table in tables)])
+
     def _read(self) -> tuple[State, int, dict[str, Any]] | None:
         # A damaged archive can fail in any way, and starting afresh is always right.
         with suppress(Exception), self.path.open("rb") as raw, np.load(raw, allow_pickle=False) as file:
@@ -90,15 +90,34 @@ class Checkpoint:
                 return None
             if np.abs(file["modes"] - samples).max() > 1e-6 * np.abs(samples).max():
                 return None
-            plans = []
-            for i, scalars in enumerate(header["plans"]):
-                law = InputLaw(self._pde.unknowns, file.get(f"{i}.centre"), file.get(f"{i}.factor"))
-                plans.append(Plan(law, ChaosBasis(law.germs, file[f"{i}.indices"]), **scalars))
-            arrays = {key.removeprefix("state."): file[key] for key in file if key.startswith("state.")}
-            rounds = [Round(**done) for done in header["rounds"]]
-            state = State(plans=plans, rounds=rounds, **header["state"], **arrays)
-            return state, header["seed"], header["generator"]
+            return _unpacked(header["state"], file, self._pde.unknowns), header["seed"], header["generator"]
         return None
+
+
+def _packed(value: Any, arrays: dict[str, Any]) -> Any:
+    """A tree that JSON can hold. Its arrays go into `arrays`."""
+    if isinstance(value, np.ndarray):
+        arrays[name := f"array{len(arrays)}"] = value
+        return {"array": name}
+    if isinstance(value, Unknowns):
+        return {"unknowns": True}
+    if dataclasses.is_dataclass(value):
+        parts = [_packed(getattr(value, field.name), arrays) for field in dataclasses.fields(value)]
+        return {"kind": type(value).__name__, "parts": parts}
+    return [_packed(part, arrays) for part in value] if isinstance(value, tuple) else value
+
+
+def _unpacked(tree: Any, arrays: Mapping[str, Array], unknowns: Unknowns) -> Any:
+    match tree:
+        case {"array": name}:
+            return arrays[name]
+        case {"unknowns": True}:
+            return unknowns
+        case {"kind": kind, "parts": parts}:
+            return _KINDS[kind](*_unpacked(parts, arrays, unknowns))
+        case list():
+            return tuple(_unpacked(part, arrays, unknowns) for part in tree)
+    return tree
 
 
 def discard(path: Path) -> None:

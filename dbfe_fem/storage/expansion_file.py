@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -24,27 +24,14 @@ from dbfe_fem.storage.hdf5 import Writer, read_rows, reading, writing
 from dbfe_fem.storage.mesh_store import read_space, write_space
 from dbfe_fem.storage.provenance import check_format
 from dbfe_fem.storage.staging import stored_file
-from dbfe_fem.surrogate.atlas import Patch
+from dbfe_fem.surrogate.expansions import LocalExpansion
 
 NAME = "expansion.h5"
 
 
-@dataclass(frozen=True, eq=False)
-class Response:
-    """An expansion at points alone. Its chaos coefficients are `probes` (probes, terms) at the probes,
-    and `interpolation @ record` at the readings of a calibration.
-    """
-
-    law: InputLaw
-    basis: ChaosBasis
-    probes: Array
-    interpolation: sparse.csr_array
-    record: Array
-
-
 def write_expansions(
     pde: Discretisation,
-    expansions: Sequence[tuple[Expansion, Patch | None]],
+    expansions: Sequence[tuple[Expansion, LocalExpansion | None]],
     origin: Mapping[str, Any],
     folder: Path,
 ) -> None:
@@ -60,13 +47,13 @@ def write_expansions(
         file.shared("probes/points", problem.probe_points)
         file.shared("probes/times", np.array(problem.probe_times))
         write_space(file, pde.space)
-        for index, (expansion, patch) in enumerate(expansions):
+        for index, (expansion, local) in enumerate(expansions):
             group = f"expansions/{index}"
             _write_expansion(file, group, expansion)
             probes = [expansion.frame(time).at(pde.probes) for time in problem.probe_times]
             file.shared(f"{group}/probes", np.vstack([np.empty((0, expansion.terms)), *probes]))
-            if patch:
-                _write_readings(file, f"{group}/readings", patch)
+            if local:
+                _write_readings(file, f"{group}/readings", local)
 
 
 def _write_expansion(file: Writer, group: str, expansion: Expansion) -> None:
@@ -82,10 +69,10 @@ def _write_expansion(file: Writer, group: str, expansion: Expansion) -> None:
         file.shared(f"{group}/frames/{step}/coefficients", frame.coefficients)
 
 
-def _write_readings(file: Writer, group: str, patch: Patch) -> None:
-    file.shared(f"{group}/record", patch.record)
+def _write_readings(file: Writer, group: str, local: LocalExpansion) -> None:
+    file.shared(f"{group}/record", local.record)
     for part in ("data", "indices", "indptr"):
-        file.shared(f"{group}/{part}", getattr(patch.interpolation, part))
+        file.shared(f"{group}/{part}", getattr(local.interpolation, part))
 
 
 def load_expansion(
@@ -93,7 +80,7 @@ def load_expansion(
 ) -> Expansion:
     """The expansion in an expansion.h5, or in the folder that holds one. Collective, on any number of ranks.
 
-    A calibration stores one for each mode of the posterior, the busiest first; `index` chooses among them.
+    A calibration stores one for each peak of the posterior, the busiest first; `index` chooses among them.
     """
     source = on_root(comm, lambda: stored_file(Path(path), NAME))
 
@@ -119,12 +106,12 @@ def load_expansion(
     return Expansion(space, law, basis, times, on_each(comm, read_frames))
 
 
-def load_responses(path: Path) -> tuple[list[Response], list[str], str]:
+def load_local_expansions(path: Path) -> tuple[list[LocalExpansion], list[str], str]:
     """Every expansion without its mesh, the unknowns' names in the case's order, and the case's text."""
     source = stored_file(path, NAME)
     with reading(source) as file:
         _check(source, file, speak=True)
-        responses = []
+        expansions = []
         for index in range(len(file["expansions"])):
             group = file[f"expansions/{index}"]
             law, basis = _chart_and_basis(file, group)
@@ -133,8 +120,8 @@ def load_responses(path: Path) -> tuple[list[Response], list[str], str]:
                 record, *parts = (group["readings"][k][()] for k in ("record", "data", "indices", "indptr"))
                 interpolation = sparse.csr_array(tuple(parts), shape=(len(parts[2]) - 1, len(record)))
                 interpolation.check_format()
-            responses.append(Response(law, basis, group["probes"][()], interpolation, record))
-        return responses, json.loads(file.attrs["unknowns"])["declared"], file.attrs["case"]
+            expansions.append(LocalExpansion(law, basis, group["probes"][()], interpolation, record))
+        return expansions, json.loads(file.attrs["unknowns"])["declared"], file.attrs["case"]
 
 
 def _check(source: Path, file: h5py.File, *, speak: bool) -> None:

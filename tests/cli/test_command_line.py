@@ -135,6 +135,43 @@ def test_two_ranks_agree_with_one(tmp_path):
         assert together[1:] == pytest.approx(alone[1:], abs=0.002 * alone[2].max())
 
 
+CALIBRATED_ALONE_AND_TOGETHER = """
+import sys
+import dbfe_fem, dbfe_fem.fem
+from mpi4py import MPI
+
+for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
+    result = dbfe_fem.calibrate(dbfe_fem.load(sys.argv[1], comm), seed=0)
+    summary = result.summary
+    print_once = print if MPI.COMM_WORLD.rank == 0 else str
+    found = [summary["parameters"]["k"], summary["probes"][0]]
+    print_once(f"{result.verdict} {summary['search']['stand_in']} {[[s['mean'], s['std']] for s in found]}")
+"""
+
+
+@pytest.mark.parametrize(("cells", "stand_in"), [([9], "ensemble"), ([64, 64], "reduced")])
+def test_two_ranks_calibrate_as_one_does(tmp_path, cells, stand_in):
+    gdim = len(cells)
+    (tmp_path / "r.csv").write_text(
+        f"{','.join('xy'[:gdim])},t,value\n{'0.3,' * gdim}0.5,0.9\n{'0.9,' * gdim}1,1\n"
+    )
+    tables = {
+        "mesh": {"box": [[0] * gdim, [1] * gdim], "cells": cells},
+        "time": {"end": 1, "step": 0.25},
+        "parameters": {"k": lognormal(1, 0.3), "s": lognormal(0.4, 0.2)},
+        "equation": {"diffusivity": "k * exp(-s*x)", "source": "exp(-9 * (x-s)^2)", "initial": "s * x"},
+        "boundary": [{"on": "left", "value": "k * t"}],
+        "probes": {"points": [[0.6] * gdim]},
+        "observations": {"file": "r.csv", "noise": 0.05},
+    }
+    done = run(2, "-m", "mpi4py", "-c", CALIBRATED_ALONE_AND_TOGETHER, write_case(tmp_path, **tables))
+    assert done.returncode == 0, done.stdout + done.stderr
+    alone, together = (line.split(maxsplit=2) for line in done.stdout.splitlines())
+    assert alone[:2] == together[:2] == ["verified", stand_in]
+    for (mean, std), ours in zip(json.loads(alone[2]), json.loads(together[2]), strict=True):
+        assert ours == pytest.approx([mean, std], abs=0.15 * std)
+
+
 def test_the_papers_settings_are_unverified_on_a_sharp_posterior(tmp_path):
     paper = Path(__file__).parents[2] / "demos" / "paper"
     text = (paper / "case.toml").read_text().replace("[50, 50]", "[20, 20]").split("[discrepancy]")[0]

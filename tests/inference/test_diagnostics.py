@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
-from dbfe_fem.inference.diagnostics import misfit_probability, prior_notices, residual_notices
+from dbfe_fem.inference.diagnostics import prior_notices, residual_notices
 from dbfe_fem.inference.likelihood import Likelihood
 from dbfe_fem.problem import Readings
 
@@ -36,7 +36,6 @@ def test_a_right_model_is_seldom_blamed():
 def test_understated_noise_is_a_misfit():
     rng = np.random.default_rng(1)
     fit = level_fit(2 * rng.standard_normal((1, 25)), rng)
-    assert misfit_probability(*fit) < 1e-4
     assert codes(residual_notices(*fit)) == ["misfit"]
 
 

@@ -6,6 +6,7 @@ from scipy import stats
 from small_cases import POINT, codes, law, lognormal, normal, rod, uniform
 
 from dbfe_fem import InputError, calibrate, simulate
+from dbfe_fem.report.terminal import table
 
 TIMES = np.linspace(0.05, 1, 20)
 
@@ -382,3 +383,44 @@ def test_there_must_be_unknowns_and_readings(case):
         calibrate(lumped(case, {}, {}, TIMES, {"noise": 1}))
     with pytest.raises(InputError, match="observations"):
         calibrate(case(parameters={"q": normal(0, 1)}, equation={"diffusivity": 1, "source": "q"}))
+
+
+def test_separate_peaks_are_reported(case):
+    result = calibrate(posed(case, "unequal modes")[0], seed=0)
+    heavy, light = result.summary["peaks"]
+    # The peaks are equally wide, so their weights are as the prior's heights at 1.3 and -1.3.
+    assert heavy["weight"] == pytest.approx(1 / (1 + np.exp(-2 * 0.4 * 1.3)), abs=0.02)
+    assert heavy["weight"] + light["weight"] == pytest.approx(1)
+    assert [peak["parameters"]["a"]["mean"] for peak in (heavy, light)] == pytest.approx(
+        [1.3, -1.3], abs=0.01
+    )
+    assert light["parameters"]["a"]["std"] == pytest.approx(0.01 / (2.6 * np.linalg.norm(TIMES)), rel=0.1)
+    assert len(result.expansions) == 2 and all(done["reason"] for done in result.summary["rounds"])
+    printed, page = table(result.summary), result.page()
+    assert printed.index("separate peaks") < printed.index("R-hat")
+    assert page.index("Separate peaks") < page.index("The unknowns</")
+
+
+def test_a_kink_is_sampled_on_the_stand_in_with_its_maps(case):
+    priors, readings = {"a": normal(0, 1)}, 0.05 * TIMES + noise(0.1)
+    values, weights = on_grid(
+        priors, [(-6, 1)], lambda a: stats.norm.logpdf(readings, np.maximum(a, 0) * TIMES, 0.1).sum(1)
+    )
+    result = calibrate(lumped(case, priors, {"source": "max(a, 0)"}, readings, {"noise": 0.1}), seed=0)
+    assert_posterior(result, values, weights)
+    assert result.summary["rounds"][-1]["expansions"] == 0
+    mean = weights @ np.maximum(values["a"], 0)
+    std = np.sqrt(weights @ (np.maximum(values["a"], 0) - mean) ** 2)
+    for found in (result.moments.probe_mean, result.mean().x.array):
+        assert found == pytest.approx(mean, abs=0.25 * std)
+
+
+@pytest.mark.parametrize(("sigma", "verdict"), [(0.35, "verified"), (1.5, "unverified")])
+def test_runs_that_blow_up_are_counted(case, sigma, verdict):
+    equation, readings = {"source": "k * u^2", "initial": 1}, 1 / (1 - 0.3 * TIMES) + noise(0.01)
+    problem = lumped(
+        case, {"k": lognormal(0.3, sigma)}, equation, readings, {"noise": 0.01}, time={"end": 1, "step": 0.1}
+    )
+    result = calibrate(problem, seed=0)
+    assert result.verdict == verdict and "failed_runs" in codes(result)
+    assert result.summary["search"]["failed_runs"] > 0

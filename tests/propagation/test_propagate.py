@@ -315,3 +315,15 @@ def test_an_expansion_refuses_what_it_does_not_hold(case):
         expansion.xi({"a": 2})
     with pytest.raises(InputError, match="outside the mesh"):
         expansion([[2]], 1, expansion.xi({"a": 0}))
+
+
+def test_a_stage_that_runs_out_of_passes_says_so(case, monkeypatch):
+    tables = {
+        "mesh": rod(30),
+        "time": {"end": 1, "step": 0.5},
+        "parameters": {"k": lognormal(0.1, 0.8)},
+        "equation": {"diffusivity": "k", "source": "x < 0.3"},
+    }
+    assert "unconverged_stage" not in codes(propagate(case(**tables), seed=0))
+    monkeypatch.setattr("dbfe_fem.propagation.dbfe._MOST_PASSES", 1)
+    assert "unconverged_stage" in codes(propagate(case(**tables), seed=0))

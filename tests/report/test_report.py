@@ -66,7 +66,7 @@ def test_an_unverified_calibration_says_so_before_any_number(calibration):
     result = replace(calibration, outcome=outcome, warnings=(Notice("code", "The warning."),), expansions=())
     text = Page(result.page()).text
     order = ["Unverified: do not rely", "The reason.", "The warning.", "90% interval", "Residuals:"]
-    order += ["The discrepancy is", "Healthy chains", "Focusing:"]
+    order += ["The discrepancy is", "Healthy chains", "The rounds"]
     assert [text.index(words) for words in order] == sorted(text.index(words) for words in order)
     shown = re.search(r"R-hat\s+a\s+(\S+)", text)[1]
     assert float(shown) == pytest.approx(result.draws["a"].mean(), abs=0.01)

@@ -263,3 +263,17 @@ def test_what_is_not_finite_is_named(case, key, expression):
         tables["equation"][key] = expression.replace("- t", "- x") if key == "initial" else expression
     with pytest.raises(InputError, match=rf"\.{key}"):
         simulate(case(**tables))
+
+
+def test_a_stiff_outflow_is_not_taken_for_a_blow_up(case):
+    # Both fluxes are so strong that the end is held at 1, and then nearly at 0.
+    boundary = [{"on": "left", "flux": "1e6 * (t < 1) - 1e6 * u^2"}]
+    problem = case(
+        mesh=rod(20),
+        time={"end": 2},
+        equation={"diffusivity": 1},
+        boundary=boundary,
+        probes={"points": [[1]]},
+    )
+    slowest = np.exp(-(np.pi**2) / 4)
+    assert simulate(problem).probe_values == pytest.approx(4 / np.pi * (slowest - slowest**2), abs=0.002)

@@ -14,10 +14,10 @@ from dbfe_fem.storage.checkpoint import Checkpoint
 from dbfe_fem.storage.posterior_file import read_posterior
 
 NONLINEAR = CASE.replace("power * draw", "power * exp(draw / 2)")
-KILLED_IN_ROUND_2 = """
+KILLED_IN_ROUND_1 = """
 import logging, os, signal, sys
 from dbfe_fem.cli import main
-kill = lambda record: not record.getMessage().startswith("Round 2") or os.kill(os.getpid(), signal.SIGKILL)
+kill = lambda record: not record.getMessage().startswith("Round 1") or os.kill(os.getpid(), signal.SIGKILL)
 logging.getLogger("dbfe_fem").addFilter(kill)
 main(sys.argv[1:])
 """
@@ -28,7 +28,7 @@ def killed(tmp_path_factory):
     """A folder with a case, and in out/ what a killed calibration with no seed left."""
     folder = tmp_path_factory.mktemp("killed")
     words = ["calibrate", write_case(folder, NONLINEAR), "-o", folder / "out"]
-    done = subprocess.run([sys.executable, "-c", KILLED_IN_ROUND_2, *words], timeout=180)
+    done = subprocess.run([sys.executable, "-c", KILLED_IN_ROUND_1, *words], timeout=180)
     assert done.returncode == -signal.SIGKILL
     assert contents(folder / "out").keys() == {".dbfe-checkpoint"}
     return folder
@@ -45,7 +45,7 @@ def test_a_killed_calibration_goes_on(dbfe, killed):
     Path("out/.dbfe-checkpoint").write_bytes((killed / "out/.dbfe-checkpoint").read_bytes())
     _, seed = loaded("rod.toml", "out/.dbfe-checkpoint")
     status, message = dbfe("calibrate", "rod.toml", "-o", "out", "--no-report")
-    assert status == 0 and "Resuming after round 1" in message and "Round 1" not in message
+    assert status == 0 and "Resuming after the search" in message and "Searched" not in message
     assert not Path("out/.dbfe-checkpoint").exists()
 
     a, b = np.meshgrid(np.linspace(0, 4, 200), np.linspace(-12, 4, 400))
@@ -58,7 +58,7 @@ def test_a_killed_calibration_goes_on(dbfe, killed):
 
 def test_any_change_starts_afresh(killed, tmp_path):
     case, path = write_case(tmp_path, NONLINEAR), killed / "out/.dbfe-checkpoint"
-    assert len(loaded(case, path)[0].rounds) == 1
+    assert len(loaded(case, path)[0].efforts) == 1
     assert loaded(case, path, seed=3) is None
     assert loaded(case, path, replace={"power": 2}) is None
     data = path.read_bytes()

@@ -1,0 +1,258 @@
+"""Chains, and what may be said of them. `conclude` is the only source of `verified` for a surrogate, and
+`correct` of `corrected`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from dbfe_fem.arrays import Array, evenly
+from dbfe_fem.errors import log
+from dbfe_fem.inference.comparison import Comparison, Runs
+from dbfe_fem.inference.context import Context
+from dbfe_fem.inference.search import Survey, weigh_peaks
+from dbfe_fem.sampling.convergence import WANTED_ESS, Chains
+from dbfe_fem.sampling.covariance import effective_count
+from dbfe_fem.sampling.delayed import delayed_acceptance
+from dbfe_fem.sampling.density import LogDensity
+from dbfe_fem.sampling.importance import normalised, resample
+from dbfe_fem.sampling.metropolis import sample
+from dbfe_fem.sampling.mixture import Mixture, blend
+from dbfe_fem.sampling.tempering import temper
+from dbfe_fem.surrogate.expansions import Responses, Surrogate
+
+type Verdict = Literal["verified", "corrected", "unverified"]
+
+FAILURE_REMEDY = "Shorten time.step, or narrow the priors to where the equation has a solution."
+_STARTING_DRAWS = 1000
+_CHAINS = 6, 32
+"""The fewest, which reach R-hat with the wanted ESS; and the most, where draws are cheap."""
+_MOVES_A_CHAIN = 250
+"""About what R-hat needs, however many chains there are."""
+_CANDIDATES_A_RUN = 10
+_POOR_OVERLAP = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Judged:
+    """`chains` hold normal scores. With `by_simulator`, they are the simulator's own posterior."""
+
+    chains: Chains
+    verdict: Verdict
+    reason: str
+    by_simulator: bool = False
+    efficiency: float | None = None
+    probe_error: float = 0.0
+
+
+def conclude(
+    context: Context, survey: Survey, surrogate: Surrogate, spread: float, *, is_last: bool
+) -> tuple[Judged | None, Comparison]:
+    """Sample the surrogate, and check it with runs that have chosen nothing. None if it fails."""
+    policy = context.policy
+    chains, weights = _sample_surrogate(context, survey, surrogate)
+    count = context.run_count(policy.checking_runs * (3 if is_last else 1))
+    comparison = _check(context, survey, surrogate, spread, chains, count)
+    efficiency, runs = comparison.efficiency(), comparison.runs
+    log.info("Checked against the simulator: efficiency %.3f", efficiency)
+    needed = policy.least_efficiency if is_last else policy.wanted_efficiency
+    misplaced = comparison.misplaced(survey.peaks.label(runs.scores), _held(survey, chains))
+    is_off = misplaced > policy.misplaced[is_last] or comparison.reading_error > policy.largest_error
+    if not runs.failed and (efficiency < needed or is_off):
+        return None, comparison
+    what = "the expansion" if surrogate.expansions else "the stand-in"
+    agreed = (
+        f"{len(runs.scores)} simulator runs at posterior draws agree with {what} "
+        f"(efficiency {efficiency:.3f})."
+    )
+    objection = _objection(context, survey, chains, weights, 0.0, runs.failed / len(runs.scores))
+    verdict: Verdict = "unverified" if objection else "verified"
+    return Judged(chains, verdict, objection or agreed, False, efficiency, comparison.probe_error), comparison
+
+
+def correct(context: Context, survey: Survey, surrogate: Surrogate, spread: float) -> Judged:
+    """Delayed acceptance: the surrogate proposes, and the simulator decides."""
+    policy, posterior = context.policy, context.posterior
+    chains = _sample_surrogate(context, survey, surrogate)[0]
+    comparison = _check(context, survey, surrogate, spread, chains, policy.checking_runs)
+    efficiency, error = comparison.efficiency(), comparison.reading_error
+    what = "expansion" if surrogate.expansions else "stand-in"
+    found = f"The {what} is off by {error:.3g} times the noise (efficiency {efficiency:.2g})"
+    if policy.budget >= policy.least_budget:
+        log.info("Correcting with the simulator, in at most %d runs", policy.budget)
+        # A guide that is far off would hide peaks, unless it owns up to its error.
+        is_far = error > 2 * policy.largest_error
+        guide = posterior.density(surrogate, comparison.extra_variance() if is_far else None)
+        with context.stopwatch.phase("sampling"):
+            start = _tempered(context, survey, guide) if is_far else chains.flat
+            corrected = delayed_acceptance(
+                guide, posterior.density(context.forward.simulate), start, context.rng, budget=policy.budget
+            )
+        if corrected.converged:
+            objection = _objection(context, survey, corrected, survey.pool.weights, survey.error)
+            reason = f"{found}, so the draws were corrected with {corrected.evaluations} simulator runs."
+            return Judged(
+                corrected, "unverified" if objection else "corrected", objection or reason, True, efficiency
+            )
+    remedy = f"Leave out {', '.join(policy.fixed_keys)}" if policy.fixed_keys else "Narrow the priors"
+    reason = (
+        f"{found}, and solver.budget = {policy.budget} simulator runs cannot correct that. "
+        f"{remedy}, or raise solver.budget."
+    )
+    return Judged(chains, "unverified", reason, False, efficiency, comparison.probe_error)
+
+
+def sample_simulator(context: Context, survey: Survey) -> Judged:
+    """The baseline: Metropolis-Hastings on the simulator itself."""
+    log.info("Sampling with the simulator")
+    density, weights = context.posterior.density(context.forward.simulate), survey.pool.weights
+    chains = _sample(context, survey, density, weights, context.forward.costs().simulator)
+    objection = _objection(context, survey, chains, weights, survey.error)
+    return Judged(
+        chains,
+        "unverified" if objection else "verified",
+        objection or "The draws are the simulator's own.",
+        True,
+    )
+
+
+def _sample(
+    context: Context, survey: Survey, density: LogDensity, weights: Array | None, cost: float
+) -> Chains:
+    """From the survey's draws, if they have `weights` under this density. Each point has that `cost`."""
+    policy, rng, lone_run = context.policy, context.rng, context.forward.costs().lone_run
+    affordable = policy.search_seconds / (cost + 1e-12)
+    has_several = np.sum(survey.peaks.weights >= policy.checked_weight) > 1
+    with context.stopwatch.phase("sampling"):
+        return sample(
+            density,
+            _tempered(context, survey, density)
+            if weights is None
+            else survey.pool.points[resample(weights, _STARTING_DRAWS, rng)],
+            rng,
+            mixture=None if weights is None else survey.peaks.mixture,
+            samples=policy.samples,
+            burn_in=policy.burn_in,
+            chains=int(np.clip(affordable / _MOVES_A_CHAIN, *_CHAINS)),
+            budget=max(
+                policy.persistence * affordable,
+                policy.chain_evaluations * 3,
+                policy.budget * lone_run / (cost + 1e-12),
+            ),
+            ess=int(np.clip(affordable, WANTED_ESS, policy.several_peaks_ess if has_several else WANTED_ESS)),
+        )
+
+
+def _tempered(context: Context, survey: Survey, density: LogDensity) -> Array:
+    """Draws of a density that may lie far from the survey's."""
+    dimension = context.posterior.dimension
+    start = blend([0.5, 0.5], [survey.peaks.mixture.flattened().widened(2), Mixture.standard(dimension)])
+    return temper(density, start, context.rng, max(_STARTING_DRAWS, 20 * dimension))
+
+
+def _sample_surrogate(context: Context, survey: Survey, surrogate: Surrogate) -> tuple[Chains, Array]:
+    """The chains, and the weights of the survey's draws under the surrogate."""
+    pool, density = survey.pool, context.posterior.density(surrogate)
+    matter, heights = pool.weights > 1e-9, np.full(len(pool.points), -np.inf)
+    heights[matter] = np.nan_to_num(density(pool.points[matter]), nan=-np.inf, neginf=-np.inf)
+    weights = normalised(heights - pool.log_proposal) if np.isfinite(heights).any() else pool.weights
+    is_near = np.minimum(weights, pool.weights).sum() > _POOR_OVERLAP and np.isfinite(heights).any()
+    elsewhere = pool.weights @ (surrogate.locate(context.inner(pool.points))[0] < 0)
+    cost = float(elsewhere) * context.forward.costs().stand_in
+    return _sample(context, survey, density, weights if is_near else None, cost), weights
+
+
+def _check(
+    context: Context,
+    survey: Survey,
+    surrogate: Callable[[Array], Responses],
+    spread: float,
+    chains: Chains,
+    count: int,
+) -> Comparison:
+    """Every peak gets runs. Within it they are spread over how far the surrogate is from the stand-in, so
+    that a few of them cannot miss a part where a polynomial goes wild.
+    """
+    draws, rng, rows = chains.flat, context.rng, []
+    labels = survey.peaks.label(draws)
+    for peak in np.flatnonzero(np.bincount(labels) >= context.policy.checked_weight * len(draws)):
+        own = np.flatnonzero(labels == peak)
+        size = min(len(own), max(3, round(count * len(own) / len(draws))))
+        own = rng.choice(
+            own,
+            min(len(own), max(size, _CANDIDATES_A_RUN * size * context.policy.checking_runs // count)),
+            replace=False,
+        )
+        with np.errstate(invalid="ignore"):
+            gaps = context.posterior.density(surrogate)(draws[own]) - context.stand_in_density(draws[own])
+        rows.append(own[np.argsort(gaps)][resample(np.ones(len(own)), size, rng)])
+    scores = draws[np.concatenate(rows)]
+    return Comparison(
+        context.posterior, Runs(scores, context.forward.simulate(context.inner(scores))), surrogate, spread
+    )
+
+
+def _objection(
+    context: Context, survey: Survey, chains: Chains, weights: Array, error: float, failed: float = 0.0
+) -> str:
+    """Why draws that the simulator bears out may still not be the posterior; empty if there is no reason.
+
+    `weights` are those of the survey's draws, by a density with that `error`.
+    """
+    policy = context.policy
+    if (lost := max(failed, survey.pool.lost, chains.failures / chains.evaluations)) > policy.lost_share:
+        return f"Runs fail in {lost:.1%} of the posterior, which may be cut short there. {FAILURE_REMEDY}"
+    if survey.failed > policy.unsearched_share:
+        return f"Runs fail in {survey.failed:.0%} of the prior, which is left unsearched. {FAILURE_REMEDY}"
+    if not survey.pool.is_whole:
+        return (
+            "The posterior lies along a ridge too long and thin to follow to its ends. Fix or narrow "
+            "one of the unknowns that the readings cannot tell apart."
+        )
+    if not chains.converged:
+        remedy = (
+            "Raise sampler.samples, or leave it out."
+            if policy.samples
+            else "Fix unknowns that the readings cannot tell apart, or set sampler.samples higher."
+        )
+        return (
+            f"The chains did not converge (ESS {chains.ess.min():.0f}, "
+            f"R-hat {chains.rhat.max():.3f}). {remedy}"
+        )
+    held = _held(survey, chains)
+    if _imbalance(context, survey, chains, survey.pool.points, weights, error):
+        # The fault may be the weighing's, so it is done again with more care, and told where the chains went.
+        witnesses = chains.flat[evenly(len(chains.flat), policy.weighing_size)]
+        pool = weigh_peaks(context, survey.peaks.mixture, witnesses, effort=5)
+        if peak := _imbalance(context, survey, chains, pool.points, pool.weights, survey.error):
+            return (
+                f"A peak with {peak[1]:.1%} of the posterior holds {held[peak[0]]:.1%} of the draws. "
+                "Raise sampler.samples, or narrow the priors to one peak at a time."
+            )
+    return ""
+
+
+def _held(survey: Survey, chains: Chains) -> Array:
+    """Each peak's share of the draws."""
+    return np.bincount(survey.peaks.label(chains.flat), minlength=len(survey.peaks.weights)) / len(
+        chains.flat
+    )
+
+
+def _imbalance(
+    context: Context, survey: Survey, chains: Chains, points: Array, weights: Array, error: float
+) -> tuple[int, float] | None:
+    """A peak and its weight by these points, if chance and `error` cannot explain its share of draws."""
+    held = _held(survey, chains)
+    expected = np.bincount(survey.peaks.label(points), weights, len(held))
+    variance = np.maximum(np.abs(expected * (1 - expected)), held * (1 - held))
+    chance = np.sqrt(variance * (1 / chains.ess.min() + 1 / effective_count(weights)))
+    excess = (
+        np.abs(held - expected)
+        - context.policy.weight_sigmas * chance
+        - np.expm1(min(2 * error, 1)) * variance
+    )
+    worst = int(excess.argmax())
+    return (worst, float(expected[worst])) if excess[worst] > context.policy.checked_weight else None

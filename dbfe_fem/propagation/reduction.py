@@ -1,0 +1,236 @@
+"""The coefficient ODEs, dY_i/dt = <L[u], u_i>, as an ensemble that is solved draw by draw.
+
+Unlike a chaos expansion, this needs neither smoothness in the unknowns nor few of them.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from dbfe_fem.arrays import Array
+from dbfe_fem.fem.coefficients import Places
+from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.fem.forms import Axis
+from dbfe_fem.fem.quadrature import Sites
+from dbfe_fem.fem.terms import NonlinearTerm, Term, trial_axis
+from dbfe_fem.parallel import total
+from dbfe_fem.propagation.reduced_basis import ReducedBasis, reduced_basis
+from dbfe_fem.propagation.regression import Regression, regress
+from dbfe_fem.simulator import costs
+from dbfe_fem.simulator.batches import Dense
+from dbfe_fem.simulator.ensemble import Assembled, AssembledNonlinear, Ensemble
+from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.scheme import stage_times
+from dbfe_fem.simulator.time_grid import TimeGrid
+from dbfe_fem.stochastic.unknowns import Values, select
+from dbfe_fem.symbolic.expression import RATE, Expression
+
+_MOST_MODES = 600
+_MOST_NUMBERS = 20_000_000
+"""In the projected modes of one term."""
+_SITES_A_MODE = 6
+_LEAST_SITES = 100
+
+
+def _tolerance(level: int) -> float:
+    return 1e-2 * 0.1**level
+
+
+def _most_fields(level: int) -> int:
+    """Of either kind. A draw's cost goes as the cube."""
+    return 60 + 30 * level
+
+
+def reduce(
+    simulator: Simulator, grid: TimeGrid, draws: Values, count: int, runs: int, level: int
+) -> Ensemble:
+    """From `count` training draws, of which the first `runs` are simulated. Collective."""
+    basis = reduced_basis(simulator, grid, draws, runs, _tolerance(level), _most_fields(level))
+    return Reduction(simulator.pde, basis, grid, draws, count, _tolerance(level)).ensemble()
+
+
+def reduction_cost(pde: Discretisation, grid: TimeGrid, runs: int, level: int, evaluations: int) -> float:
+    """A guess at making a reduced ensemble and running it so often, in nominal seconds. Collective."""
+    width = min(_most_fields(level) // 2, pde.space.global_size)
+    sites = min(costs.moving_sites(pde), _sample_size(width) * max(1, len(pde.terms.nonlinear)))
+    each = costs.ensemble_cost(pde, grid, Dense(np.zeros(width, dtype=bool)), sites)
+    # The adjoint fields and the projections cost about twice what the runs do.
+    return 3 * runs * costs.simulator_cost(pde, grid) + evaluations * each
+
+
+class Reduction:
+    """Coefficients are learnt from `count` training `draws`, to `tolerance` of how much they differ."""
+
+    def __init__(
+        self,
+        pde: Discretisation,
+        basis: ReducedBasis,
+        grid: TimeGrid,
+        draws: Values,
+        count: int,
+        tolerance: float,
+    ) -> None:
+        self.pde, self.basis, self.fields, self.draws, self.count = pde, basis, basis.fields, draws, count
+        self.width = basis.fields.shape[1]
+        self._times = np.array([stage_times(*step) for step in grid.steps()]).ravel()
+        self._regress = partial(regress, tolerance=tolerance)
+
+    def ensemble(self) -> Ensemble:
+        """Collective."""
+        pde, terms, coordinates = self.pde, self.pde.terms, self._coordinates()
+        return Ensemble(
+            Dense(np.arange(self.width) < self.basis.held),
+            [self._matrix(term) for term in terms.mass],
+            [self._matrix(term) for term in terms.stiffness],
+            [self._vector(term, self.fields) for term in terms.loads],
+            [self._vector(term, coordinates) for term in terms.boundary],
+            [self._vector(term, coordinates) for term in terms.initial],
+            [self._nonlinear(term) for term in terms.nonlinear],
+            pde.sensors.sites.read(self.fields),
+            pde.probes.read(self.fields),
+            self.fields,
+        )
+
+    def _coordinates(self) -> Array:
+        """The residuals (size, w) whose products with a field are its coordinates.
+
+        The free ones project in the capacity's inner product, as the adjoint fields need to be of any use.
+        """
+        pde, held, assembler = self.pde, self.basis.held, self.pde.assembler
+        start = {**select(self.draws, 0), "t": self._times[:1]}
+        # Where there is no capacity, volume decides.
+        entries = sum(
+            assembler.entries(
+                t.sites, t.pattern, pde.coefficients.evaluate(t.clock * t.scalar * t.shape, t.sites, start)
+            )
+            for t in pde.terms.mass
+            if t.pattern == ((None, None),)
+        ) + np.zeros(len(assembler.columns))
+        entries += (
+            1e-9
+            * assembler.mass.data
+            * (pde.space.largest(entries) or 1.0)
+            / pde.space.largest(assembler.mass.data)
+        )
+        tests = assembler.matrix(entries) @ self.fields
+        tests[:, :held] = self.fields[:, :held] * (np.arange(pde.space.size) < pde.space.owned)[:, None]
+        tests = np.linalg.solve(total(pde.comm, tests.T @ self.fields), tests.T).T
+        # Fields are given at owned nodes, so each rank needs the whole of its own rows.
+        return pde.space.summed(np.ascontiguousarray(tests))
+
+    def _places(self, sites: Sites, expression: Expression, rows: Array) -> Places:
+        return self.pde.coefficients.places(sites, expression.names, rows).gathered(self.pde.comm)
+
+    def _table(self, sites: Sites, axis: Axis, fields: Array, rows: Array) -> Array:
+        return np.concatenate(self.pde.comm.allgather(sites.basis(axis)[rows] @ fields))
+
+    def _learn(self, term: Term, assemble: Callable[[Array], Array], size: int) -> Regression:
+        active = self._times[np.broadcast_to(term.clock({"t": self._times}), self._times.shape) != 0]
+        draws = {
+            **self.draws,
+            "t": np.random.default_rng(0).choice(active if len(active) else self._times, self.count),
+        }
+
+        def snapshots(rows: slice | Array, which: Array) -> Array:
+            places = self.pde.coefficients.places(term.sites, term.shape.names, rows)
+            return _finite(places.evaluate(term.shape, select(draws, which), len(which)))
+
+        most = min(_MOST_MODES, _MOST_NUMBERS // max(1, size))
+        return self._regress(term.sites, snapshots, self.count, assemble, most=most, sample_size=_sample_size)
+
+    def _certain(self, term: Term, assemble: Callable[[Array], Array]) -> Assembled | None:
+        if not term.shape.names.isdisjoint({"t", *self.draws}):
+            return None
+        return Assembled.certain(
+            term, assemble(self.pde.coefficients.evaluate(term.shape, term.sites, {})[:, None])[0]
+        )
+
+    def _matrix(self, term: Term) -> Assembled:
+        assembler = self.pde.assembler
+
+        def assemble(values: Array) -> Array:
+            matrices = (assembler.matrix(assembler.entries(term.sites, term.pattern, c)) for c in values.T)
+            return total(self.pde.comm, [(self.fields.T @ (a @ self.fields)).ravel() for a in matrices])
+
+        if certain := self._certain(term, assemble):
+            return certain
+        learnt = self._learn(term, assemble, self.width**2)
+        places = self._places(term.sites, term.shape, learnt.rows)
+        return Assembled(term, places, lambda values: (learnt.fit @ values).T @ learnt.exact)
+
+    def _tested(self, sites: Sites, test: Axis, tests: Array, values: Array) -> Array:
+        return total(self.pde.comm, (sites.basis(test).T @ (sites.weights[:, None] * values)).T @ tests)
+
+    def _quadrature(self, sites: Sites, test: Axis, tests: Array, learnt: Regression) -> Array:
+        """(sample, w): exact for the modes, and a sampled quadrature rule for whatever they miss.
+
+        Regression alone could make a diffusion term indefinite.
+        """
+        weights = np.concatenate(self.pde.comm.allgather(sites.weights[learnt.rows])) / learnt.chances
+        rule = weights[:, None] * self._table(sites, test, tests, learnt.rows)
+        return rule + learnt.fit.T @ (learnt.exact - learnt.modes.T @ rule)
+
+    def _vector(self, term: Term, tests: Array) -> Assembled:
+        assemble = partial(self._tested, term.sites, term.pattern[0][0], tests)
+        if certain := self._certain(term, assemble):
+            return certain
+        learnt = self._learn(term, assemble, self.width)
+        rule = self._quadrature(term.sites, term.pattern[0][0], tests, learnt)
+        return Assembled(
+            term, self._places(term.sites, term.shape, learnt.rows), lambda values: values.T @ rule
+        )
+
+    def _nonlinear(self, term: NonlinearTerm) -> AssembledNonlinear:
+        sites, known = term.sites, self.basis.snapshots
+        # Each state with its own draw, and then with others, since parameters are cheap to vary.
+        states = np.tile(np.arange(len(known.times)), 2)
+        rows_of_draws = np.append(known.draws, np.arange(len(known.times)) % self.count)
+        draws = select(self.draws, rows_of_draws) | {"t": known.times[states]}
+
+        def snapshots(rows: slice | Array, which: Array) -> Array:
+            state = {
+                name: sites.basis(trial_axis(name))[rows]
+                @ (known.rates if name == RATE else known.states)[:, states[which]]
+                for name in term.slopes
+            }
+            places = self.pde.coefficients.places(sites, term.integrand.names, rows)
+            return _finite(places.evaluate(term.integrand, select(draws, which) | state, len(which)))
+
+        # The sample must tell all the fields apart, so it follows them too.
+        leverage = sites.weights * np.sum(
+            (sites.basis(term.test) @ (self.fields @ _sketch(self.width))) ** 2, axis=1
+        )
+        learnt = self._regress(
+            sites,
+            snapshots,
+            len(states),
+            partial(self._tested, sites, term.test, self.fields),
+            most=2 * self.width,
+            sample_size=lambda modes: _sample_size(max(modes, self.width)),
+            importance=leverage / (float(total(self.pde.comm, leverage.sum())) + 1e-300),
+        )
+        rule = self._quadrature(sites, term.test, self.fields, learnt)
+        trials = {
+            name: self._table(sites, trial_axis(name), self.fields, learnt.rows) for name in term.slopes
+        }
+        return AssembledNonlinear(
+            term,
+            self._places(sites, term.integrand, learnt.rows),
+            trials,
+            lambda values: values.T @ rule,
+            lambda name, slopes: ((slopes.T[:, None] * rule.T) @ trials[name]).reshape(slopes.shape[1], -1),
+        )
+
+
+def _sketch(width: int) -> Array:
+    return np.random.default_rng(0).standard_normal((width, 8))
+
+
+def _sample_size(modes: int) -> int:
+    return _LEAST_SITES + _SITES_A_MODE * modes
+
+
+def _finite(values: Array) -> Array:
+    """A draw in the far tail may overflow, and is then not learnt from."""
+    return np.where(np.abs(values) < 1e150, values, 0.0)

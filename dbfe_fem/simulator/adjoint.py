@@ -1,0 +1,52 @@
+"""The sensors' adjoint fields: how much u anywhere, some time before, bears on what each sensor reads."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from dbfe_fem.arrays import Array, evenly
+from dbfe_fem.fem.substructures import Solver
+from dbfe_fem.simulator.scheme import GAMMA
+from dbfe_fem.simulator.stepper import Stepper
+from dbfe_fem.simulator.time_grid import TimeGrid
+
+_STEP_RATIO = 8.0
+"""Between one length of step and the next. Each length costs a factorisation."""
+_SHORTEST_SHARE = 1e-5
+"""Of the whole run. Over shorter lags a sensor sees next to nothing but itself."""
+_STEPS_OF_A_LENGTH = {True: 3, False: 8}
+"""By whether the operator is symmetric: diffusion has a time scale for each length, and a flow has many."""
+_MOST_COLUMNS, _MOST_PROBES = 64, 8
+
+
+def adjoint_fields(
+    stepper: Stepper, solver: Solver, grid: TimeGrid, u: Array, time: float
+) -> Iterator[Array]:
+    """Blocks (size, columns), by backward Euler in ever longer steps, of the equation frozen at u and `time`.
+
+    Each field is weighted by its step. A few probes count as sensors, and very many sensors are stood for
+    by random combinations of them.
+    """
+    pde, end = stepper.pde, grid.times[-1]
+    points = sparse.vstack(
+        [pde.sensors.sites.matrix(), pde.probes.matrix()[evenly(pde.probes.count, _MOST_PROBES)]]
+    )
+    mixing = np.eye(points.shape[0])
+    if len(mixing) > _MOST_COLUMNS:
+        mixing = np.random.default_rng(0).standard_normal((len(mixing), _MOST_COLUMNS))
+    loads, shortest = points.T @ mixing, max(GAMMA * np.diff(grid.times).min(), _SHORTEST_SHARE * end)
+    steps = _STEPS_OF_A_LENGTH[pde.terms.is_symmetric]
+    longest = max(end / steps, shortest)
+    for step in np.geomspace(
+        shortest, longest, 1 + int(np.ceil(np.log(longest / shortest) / np.log(_STEP_RATIO)))
+    ):
+        mass, matrix = (
+            pde.assembler.matrix(entries).T.tocsr() for entries in stepper.linearised(u, time, step)
+        )
+        solver.factorise(matrix.data)
+        fields = []
+        for _ in range(steps):
+            fields.append(solver.solve(loads))
+            loads = mass @ fields[-1] / step
+        yield np.hstack(fields)

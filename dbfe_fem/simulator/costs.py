@@ -1,0 +1,70 @@
+"""What a run costs, in the seconds of a nominal core.
+
+These are counts of work and not readings of a clock, so that a seed repeats its decisions on any machine.
+The rates were read off profiles, and only their ratios matter.
+"""
+
+import numpy as np
+
+from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.simulator.batches import Algebra, Banded
+from dbfe_fem.simulator.time_grid import TimeGrid
+
+CALL = 4e-5
+"""Python's part of one stage."""
+FLOP = 5e-11
+"""Within a product of matrices."""
+NUMBER = 5e-10
+"""Reading one number of a matrix, to multiply a vector."""
+SITE = 2e-8
+"""Evaluating a coefficient at one site."""
+ROW = 2e-8
+"""One row of a banded solve, whatever its width."""
+SOLVE = {1: 3e-8, 2: 6e-8, 3: 4e-7}
+FACTORISE = {1: 3e-7, 2: 2e-6, 3: 2e-5}
+"""For each node, by the mesh's dimension."""
+NEWTON_ITERATIONS = 3
+
+
+def _work(pde: Discretisation, grid: TimeGrid) -> tuple[int, int]:
+    """The solves and the factorisations of one run."""
+    steps, terms = np.diff(grid.times), pde.terms
+    stages = 2 * len(steps)
+    if terms.nonlinear or any(
+        "t" in (t.clock * t.scalar * t.shape).names for t in terms.mass + terms.stiffness
+    ):
+        return stages * (NEWTON_ITERATIONS if terms.nonlinear else 1), len(steps)
+    return stages, 1 + int(np.sum(np.abs(np.diff(steps)) > 1e-6 * steps[1:]))
+
+
+def moving_sites(pde: Discretisation) -> float:
+    """About how many sites a solve evaluates a coefficient at, over all ranks."""
+    terms = pde.terms
+    moving = [t.sites for t in terms.linear if "t" in t.shape.names] + [t.sites for t in terms.nonlinear]
+    return float(pde.comm.allreduce(sum(sites.size for sites in moving)))
+
+
+def simulator_cost(pde: Discretisation, grid: TimeGrid) -> float:
+    """Collective."""
+    (solves, factorisations), nodes, tdim = _work(pde, grid), pde.space.global_size, pde.space.domain.tdim
+    solve = CALL + nodes * SOLVE[tdim] + 5 * SITE * moving_sites(pde)
+    # Assembly costs about one more factorisation.
+    return solves * solve + (1 + factorisations) * (CALL + nodes * FACTORISE[tdim])
+
+
+def batch_overhead(grid: TimeGrid) -> float:
+    return 2 * len(grid.times) * CALL
+
+
+def ensemble_cost(pde: Discretisation, grid: TimeGrid, algebra: Algebra, sites: float) -> float:
+    """For each draw of a large batch, whose solves evaluate coefficients at so many `sites`."""
+    (solves, factorisations), size = _work(pde, grid), len(algebra.fixed)
+    if isinstance(algebra, Banded):
+        solve = size * ROW + algebra.numbers * NUMBER + SITE * sites
+        factorise = size * (5 * ROW + 8 * FLOP * algebra.width**2) + 10 * NUMBER * algebra.numbers
+    else:
+        solve = size * ROW / 4 + algebra.numbers * NUMBER + sites * (SITE + 4 * FLOP * size)
+        factorise = algebra.numbers * (size * 4 * FLOP + 20 * NUMBER + 2 * FLOP * sites)
+    if not pde.terms.operator_is_uncertain(pde.unknowns.columns.keys()):
+        factorise = 0.0
+    return solves * solve + factorisations * factorise

@@ -1,0 +1,109 @@
+"""A small mesh as an ensemble: every rank gets all its sites, and its nodes in an order of narrow band."""
+
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from dbfe_fem.arrays import Array
+from dbfe_fem.fem.coefficients import Places
+from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.fem.forms import Axis, Pattern
+from dbfe_fem.fem.quadrature import Sites
+from dbfe_fem.fem.terms import NonlinearTerm, Term, trial_axis
+from dbfe_fem.parallel import total
+from dbfe_fem.simulator.batches import Banded
+from dbfe_fem.simulator.ensemble import Assembled, AssembledNonlinear, Ensemble
+from dbfe_fem.symbolic.expression import Expression
+
+
+def _applied(matrix: Any, values: Array) -> Array:
+    return (matrix @ values).T
+
+
+class WholeMesh:
+    """Collective. `algebra` is cheap to make, and tells what the `ensemble` would cost."""
+
+    def __init__(self, pde: Discretisation) -> None:
+        space, self.pde, self.size = pde.space, pde, pde.space.global_size
+        numbers = space.index_map.local_to_global(np.arange(space.size, dtype=np.int32))
+        rows, columns = (self._gathered(numbers[i]) for i in (pde.assembler.rows, pde.assembler.columns))
+        graph = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(self.size,) * 2)
+        position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+        self._numbers = position[numbers]
+        self._keys = np.unique(position[rows] * self.size + position[columns])
+        fixed = total(pde.comm, np.bincount(self._numbers, pde.fixed, self.size)) > 0
+        self.algebra = Banded(fixed, *np.divmod(self._keys, self.size), pde.terms.is_symmetric)
+        self._basis = cache(self._gather_basis)
+
+    def ensemble(self) -> Ensemble:
+        terms, pde = self.pde.terms, self.pde
+        matrices = ([self._linear(t, True) for t in group] for group in (terms.mass, terms.stiffness))
+        vectors = (
+            [self._linear(t, False) for t in group] for group in (terms.loads, terms.boundary, terms.initial)
+        )
+        (mass, stiffness), (loads, boundary, initial) = matrices, vectors
+        sensors, probes = (
+            self._basis(s, None)[np.argsort(self._gathered(s.index))] for s in (pde.sensors.sites, pde.probes)
+        )
+        nonlinear = [self._nonlinear(term) for term in terms.nonlinear]
+        fields = sparse.eye_array(self.size, format="csr")[self._numbers]
+        return Ensemble(
+            self.algebra, mass, stiffness, loads, boundary, initial, nonlinear, sensors, probes, fields
+        )
+
+    def _gathered(self, local: Array) -> Array:
+        return np.concatenate(self.pde.comm.allgather(local))
+
+    def _gather_basis(self, sites: Sites, axis: Axis) -> sparse.csr_array:
+        """Every row has as many entries, in the same order for any `axis`."""
+        local = sites.basis(axis)
+        data, columns = self._gathered(local.data), self._gathered(self._numbers[local.indices])
+        starts = np.append(0, np.cumsum(self._gathered(np.diff(local.indptr))))
+        return sparse.csr_array((data, columns, starts), shape=(len(starts) - 1, self.size))
+
+    def _places(self, sites: Sites, expression: Expression) -> Places:
+        return self.pde.coefficients.places(sites, expression.names, slice(None)).gathered(self.pde.comm)
+
+    def _vector_map(self, sites: Sites, test: Axis) -> sparse.csr_array:
+        """(size, sites)."""
+        return sparse.csr_array(
+            self._basis(sites, test).T @ sparse.diags_array(self._gathered(sites.weights))
+        )
+
+    def _matrix_map(self, sites: Sites, pattern: Pattern) -> sparse.csr_array:
+        """(entries, sites)."""
+        weights, width = self._gathered(sites.weights), self.pde.space.cell_dofs.shape[1]
+        dofs = self._basis(sites, None).indices.reshape(-1, width)
+        entries = np.searchsorted(self._keys, dofs[:, :, None].astype(int) * self.size + dofs[:, None])
+        products = weights[:, None, None] * sum(
+            self._basis(sites, test).data.reshape(-1, width, 1)
+            * self._basis(sites, trial).data.reshape(-1, 1, width)
+            for test, trial in pattern
+        )
+        places = (entries.ravel(), np.repeat(np.arange(len(weights)), width**2))
+        return sparse.csr_array((products.ravel(), places), shape=(len(self._keys), len(weights)))
+
+    def _linear(self, term: Term, is_matrix: bool) -> Assembled:
+        sites, places = term.sites, self._places(term.sites, term.shape)
+        matrix = (
+            self._matrix_map(sites, term.pattern)
+            if is_matrix
+            else self._vector_map(sites, term.pattern[0][0])
+        )
+        if term.shape.names.isdisjoint({"t", *self.pde.unknowns.columns}):
+            return Assembled.certain(term, matrix @ places.evaluate(term.shape, {}, 1)[:, 0])
+        return Assembled(term, places, partial(_applied, matrix))
+
+    def _nonlinear(self, term: NonlinearTerm) -> AssembledNonlinear:
+        sites = term.sites
+        jacobians = {name: self._matrix_map(sites, ((term.test, trial_axis(name)),)) for name in term.slopes}
+        return AssembledNonlinear(
+            term,
+            self._places(sites, term.integrand),
+            {name: self._basis(sites, trial_axis(name)) for name in term.slopes},
+            partial(_applied, self._vector_map(sites, term.test)),
+            lambda name, slopes: _applied(jacobians[name], slopes),
+        )

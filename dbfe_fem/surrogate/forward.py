@@ -1,0 +1,55 @@
+"""What inference asks of the equation. Scores are the normal scores of the unknowns that u depends on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from dbfe_fem.arrays import Array
+from dbfe_fem.stochastic.plans import Plan
+from dbfe_fem.stochastic.unknowns import InputLaw
+from dbfe_fem.surrogate.expansions import LocalExpansion, Responses
+
+
+@dataclass(frozen=True)
+class Costs:
+    """In nominal seconds: a run on its own, one `simulate` of a batch, and one `approximate` of a batch."""
+
+    lone_run: float
+    simulator: float
+    stand_in: float
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """An attempt at an expansion, and its `cost`. Without an `expansion`, `failure` says why.
+
+    `spread` is the rms of its std over the mesh. `unconverged` counts the stages that ran out of passes.
+    """
+
+    cost: float
+    expansion: LocalExpansion | None = None
+    failure: str = ""
+    rank: int = 0
+    spread: float = 0.0
+    unconverged: int = 0
+
+
+class ForwardModel(Protocol):
+    def fit_steps(self, laws: Sequence[InputLaw], reading_tolerance: Array | None) -> None:
+        """Fit the time steps to the laws: roughly, or to a tolerance (readings,). Earlier runs lapse."""
+
+    def fit_stand_in(self, scores: Array, runs: int, level: int, evaluations: int) -> None:
+        """Make the cheapest stand-in for so many evaluations near the draws `scores`.
+
+        It may learn from simulator runs at the first `runs` of them. Each `level` is ten times as precise.
+        """
+
+    def approximate(self, scores: Array, halved: bool = False) -> Responses:
+        """By the stand-in. With `halved`, steps that were not set by the user are halved."""
+
+    def simulate(self, scores: Array) -> Responses: ...
+
+    def expand(self, slot: int, plan: Plan, budget: float) -> Solved:
+        """Solve the DBFE within `budget` nominal seconds. A success replaces the expansion in `slot`."""
+
+    def costs(self) -> Costs: ...

@@ -1,0 +1,66 @@
+"""A forward model in NumPy, whose stand-in and expansions are as poor as a test wants them."""
+
+from types import SimpleNamespace
+
+import numpy as np
+from scipy import sparse
+
+from dbfe_fem.inference.context import Context
+from dbfe_fem.inference.policy import Policy
+from dbfe_fem.inference.posterior import Posterior
+from dbfe_fem.problem import Readings
+from dbfe_fem.stochastic import priors
+from dbfe_fem.stochastic.unknowns import Unknowns
+from dbfe_fem.surrogate.expansions import LocalExpansion, Responses
+from dbfe_fem.surrogate.forward import Costs, Solved
+
+
+class NumpyModel:
+    """`flaw(scores, level)` is added to the stand-in, and `bias(scores)` to what expansions are fitted to."""
+
+    def __init__(self, respond, flaw=lambda scores, level: 0, bias=lambda scores: 0, price=0.01):
+        self.respond, self.flaw, self.bias, self.price = respond, flaw, bias, price
+        self.level, self.runs, self.budgets = 0, 0, []
+
+    def fit_steps(self, laws, reading_tolerance):
+        """It has none."""
+
+    def fit_stand_in(self, scores, runs, level, evaluations):
+        self.level = level
+
+    def approximate(self, scores, halved=False):
+        return Responses(self.respond(scores) + self.flaw(scores, self.level), np.empty((len(scores), 0)))
+
+    def simulate(self, scores):
+        self.runs += len(scores)
+        return Responses(self.respond(scores), np.empty((len(scores), 0)))
+
+    def expand(self, slot, plan, budget):
+        self.budgets.append(budget)
+        if (cost := self.price * len(plan.basis)) > budget:
+            return Solved(budget, failure="it overran its budget")
+        xi = 1.3 * np.random.default_rng(0).standard_normal((20 * len(plan.basis), len(plan.law.germs)))
+        centre, factor = plan.law.gaussian
+        scores = centre + xi @ factor.T
+        u = self.respond(scores) + self.bias(scores)
+        if not np.isfinite(u).all():
+            return Solved(cost, failure="it stopped being finite")
+        record = np.linalg.lstsq(plan.basis(xi), u)[0].T
+        parts = np.empty((0, len(plan.basis))), sparse.eye_array(len(record), format="csr"), record
+        return Solved(cost, LocalExpansion(plan.law, plan.basis, *parts), rank=1)
+
+    def costs(self):
+        return Costs(0.05, 0.05, 2e-4)
+
+
+def context(model, dimension, observed, noise, seed=0, **policy):
+    """Standard normal priors. Without a `noise`, it is loguniform from 1e-4 to 10."""
+    inner = {f"a{i}": priors.normal(0, 1) for i in range(dimension)}
+    count = len(observed)
+    readings = Readings(
+        np.zeros((count, 1)), np.arange(count), observed, np.full(count, noise) if noise else "noise"
+    )
+    outer = {} if noise else {"noise": priors.loguniform(1e-4, 10)}
+    problem = SimpleNamespace(readings=(readings,), discrepancy=None, parameters=inner | outer)
+    posterior = Posterior(problem, Unknowns(inner, {}), {})
+    return Context(model, posterior, Policy(**policy), np.random.default_rng(seed))

@@ -1,0 +1,160 @@
+"""The whole calibration loop on NumPy models, against posteriors summed on a grid."""
+
+import numpy as np
+import pytest
+from numpy_model import NumpyModel, context
+
+from dbfe_fem.inference.calibration import calibrate, calibrate_directly
+from dbfe_fem.inference.search import search
+from dbfe_fem.inference.verdicts import _objection
+
+TIMES = np.linspace(0.1, 1, 20)
+GRID = np.linspace(-7, 7, 400_001)[:, None]
+
+
+def noisy(respond, truth, std):
+    return respond(np.atleast_2d(truth))[0] + std * np.random.default_rng(1).standard_normal(len(TIMES))
+
+
+def mirror(scores):
+    """3.8 and 0.2 differ by a weak signal alone."""
+    return np.exp(-((scores - 2) ** 2) / 4) * TIMES + 0.001 * scores * np.cos(9 * TIMES)
+
+
+def on_grid(respond, observed, std):
+    squares = np.sum((respond(GRID) - observed) ** 2, axis=1)
+    # A loguniform noise level integrates to a power of the misfit.
+    heights = -(GRID[:, 0] ** 2) / 2 - (squares / (2 * std**2) if std else len(TIMES) / 2 * np.log(squares))
+    weights = np.exp(heights - heights.max())
+    return weights / weights.sum()
+
+
+def assert_matches(outcome, weights, cuts=(), verdict="verified"):
+    assert outcome.judged.verdict == verdict, outcome.judged.reason
+    draws, mean = outcome.judged.chains.flat[:, 0], weights @ GRID[:, 0]
+    assert draws.mean() == pytest.approx(mean, abs=0.15 * np.sqrt(weights @ (GRID[:, 0] - mean) ** 2))
+    for cut in cuts:
+        assert np.mean(draws < cut) == pytest.approx(weights @ (GRID[:, 0] < cut), abs=0.03)
+
+
+@pytest.mark.parametrize("run", [calibrate, calibrate_directly])
+@pytest.mark.parametrize("std", [1e-3, None])
+def test_a_far_peak_survives_a_stand_in_that_speaks_against_it(run, std):
+    observed = noisy(mirror, 3.8, 1e-3)
+    model = NumpyModel(
+        mirror, flaw=lambda scores, level: 0.03 * 0.01**level * (scores > 2) * np.sin(20 * TIMES)
+    )
+    weights = on_grid(mirror, observed, std)
+    assert weights @ (GRID[:, 0] > 2) > 0.9
+    assert_matches(run(context(model, 1, observed, std)), weights, [2])
+
+
+def test_every_alias_is_held_at_its_weight():
+    def respond(scores):
+        return np.sin(7 * scores) * TIMES
+
+    observed = noisy(respond, 0.1, 0.002)
+    outcome = calibrate(context(NumpyModel(respond), 1, observed, 0.002))
+    assert_matches(
+        outcome, on_grid(respond, observed, 0.002), np.arange(-2.5, 2.6, 0.5) * np.pi / 7 * 2 + np.pi / 7
+    )
+    assert np.sum(outcome.survey.peaks.weights > 0.005) == 12
+
+
+def test_a_peak_on_a_plateau():
+    def respond(scores):
+        return np.exp(-(((scores - 1) / 0.02) ** 2)) * TIMES
+
+    observed = 0.6 * TIMES
+    weights = on_grid(respond, observed, 0.6)
+    assert 0.2 < weights @ (np.abs(GRID[:, 0] - 1) < 0.05) < 0.8
+    assert_matches(calibrate(context(NumpyModel(respond), 1, observed, 0.6)), weights, [0, 0.95, 1.05])
+
+
+def test_a_thin_ring_is_followed_all_the_way_round():
+    def respond(scores):
+        return np.sum(scores**2, axis=1, keepdims=True) * TIMES
+
+    outcome = calibrate(context(NumpyModel(respond), 2, 2 * TIMES, 0.002))
+    angles = np.arctan2(*outcome.judged.chains.flat.T)
+    assert outcome.judged.verdict == "verified"
+    assert np.histogram(angles, 6, (-np.pi, np.pi))[0] / len(angles) == pytest.approx(1 / 6, abs=0.04)
+    assert outcome.survey.peaks.weights[0] > 0.99
+
+
+def decay(scores):
+    return np.exp(-np.exp(scores / 2) * TIMES)
+
+
+DECAYED = noisy(decay, 1.0, 0.03)
+
+
+def test_a_smooth_peak_is_sampled_on_an_expansion():
+    outcome = calibrate(context(NumpyModel(decay), 1, DECAYED, 0.03))
+    assert_matches(outcome, on_grid(decay, DECAYED, 0.03), [1])
+    assert [(done.expansions, done.reason) for done in outcome.rounds] == [
+        (1, "the error is small enough for the final check")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"price": 100}, "overran its budget"), ({"bias": lambda s: 0.02 * s * TIMES}, "stopped falling")],
+)
+def test_an_expansion_that_will_not_do_is_dropped_for_the_stand_in(options, words):
+    model = NumpyModel(decay, **options)
+    outcome = calibrate(context(model, 1, DECAYED, 0.03))
+    assert_matches(outcome, on_grid(decay, DECAYED, 0.03), [1])
+    assert outcome.rounds[-1].expansions == 0 and any(words in done.reason for done in outcome.rounds)
+    assert max(model.budgets) < 10
+
+
+@pytest.mark.parametrize(("budget", "verdict"), [(6000, "corrected"), (100, "unverified")])
+def test_with_nothing_close_the_simulator_has_the_last_word(budget, verdict):
+    model = NumpyModel(decay, flaw=lambda scores, level: 0.03 * TIMES, price=100)
+    outcome = calibrate(context(model, 1, DECAYED, 0.03, budget=budget))
+    assert outcome.judged.verdict == verdict
+    assert model.level == context(model, 1, DECAYED, 0.03).policy.sharpest
+    if verdict == "corrected":
+        assert_matches(outcome, on_grid(decay, DECAYED, 0.03), verdict=verdict)
+
+
+@pytest.mark.parametrize("run", [calibrate, calibrate_directly])
+@pytest.mark.parametrize(("edge", "words"), [(1.0, "of the posterior"), (-1.0, "of the prior"), (-3.0, None)])
+def test_failed_runs_bear_on_the_verdict(run, edge, words):
+    def respond(scores):
+        return np.where(scores > edge if edge > 0 else scores < edge, np.nan, decay(scores))
+
+    outcome = run(context(NumpyModel(respond), 1, DECAYED, 0.03))
+    assert outcome.survey.failed > 0
+    assert outcome.judged.verdict == ("unverified" if words else "verified")
+    assert (words or "") in outcome.judged.reason
+
+
+@pytest.mark.parametrize(("bend", "is_resolved"), [(lambda a: a, True), (np.tanh, False)])
+def test_many_unknowns_are_owned_up_to_unless_the_response_is_linear(bend, is_resolved):
+    matrix = np.random.default_rng(0).standard_normal((16, len(TIMES))) / 5
+    survey = search(context(NumpyModel(lambda scores: bend(scores @ matrix)), 16, 0.1 * TIMES, 0.3))[0]
+    assert (survey.doubt == "") == is_resolved
+
+
+def test_draws_that_lack_a_peak_are_objected_to():
+    def respond(scores):
+        return scores**2 * TIMES
+
+    given = context(NumpyModel(respond), 1, TIMES, 0.01)
+    outcome = calibrate(given)
+    chains, survey = outcome.judged.chains, outcome.survey
+    assert _objection(given, survey, chains, survey.pool.weights, 0.0) == ""
+    np.abs(chains.draws, out=chains.draws)
+    assert "of the draws" in _objection(given, survey, chains, survey.pool.weights, 0.0)
+
+
+def test_a_run_goes_on_from_any_state():
+    states, bias = [], lambda scores: 0.02 * scores * TIMES
+    whole = calibrate(context(NumpyModel(decay, bias=bias), 1, DECAYED, 0.03), keep=states.append)
+    assert [len(state.rounds) for state in states] == list(range(len(whole.rounds)))
+    for state in states:
+        outcome = calibrate(context(NumpyModel(decay, bias=bias), 1, DECAYED, 0.03, seed=1), state)
+        assert_matches(outcome, on_grid(decay, DECAYED, 0.03))
+        assert outcome.rounds[: len(state.rounds)] == state.rounds
