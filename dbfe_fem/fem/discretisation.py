@@ -167,6 +167,11 @@ class Discretisation:
             u += self.assembler.vector(term.sites, None, values)
         return u
 
+    @cached_property
+    def block_solver(self) -> Solver:
+        """One for all who solve many columns at once, since its analysis and its factors are dear."""
+        return self.linear_solver(blocks=True)
+
     def linear_solver(self, *, blocks: bool) -> Solver:
         symmetric, options = self.terms.is_symmetric, self.problem.solver.petsc
         general = partial(

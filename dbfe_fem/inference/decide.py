@@ -7,7 +7,7 @@ from typing import Literal
 from dbfe_fem.inference.policy import Policy
 from dbfe_fem.inference.state import Effort, Round, State
 from dbfe_fem.stochastic.adaptivity import Spectrum
-from dbfe_fem.stochastic.plans import refined, retreated
+from dbfe_fem.stochastic.plans import Plan, refined, retreated
 
 type Action = Literal["refine", "conclude", "correct"]
 
@@ -51,34 +51,34 @@ class Decision:
 
 
 def decide(state: State, assessment: Assessment, policy: Policy) -> Decision:
-    target, reasons, has_failed = state.target, [], assessment.efficiency is not None
-    if assessment.efficiency is not None:
-        # The efficiency lost goes as the square of the error. Aim for a third of what may be lost.
-        gain = sqrt(
-            (1 - policy.wanted_efficiency) / 3 / max(1 - assessment.efficiency, 1 - policy.wanted_efficiency)
-        )
-        target = min(target, gain * assessment.error)
+    target, level, reasons = state.target, state.level, []
+    if has_failed := assessment.efficiency is not None:
+        target = min(target, _gain(assessment.efficiency, policy) * assessment.error)
         reasons.append(f"the final check gave an efficiency of {assessment.efficiency:.3f}")
     may_go_on = not state.is_last and len(state.rounds) + 1 < policy.most_rounds
-    steps = [
-        _next(effort, finding, target, assessment.budget, policy, may_go_on)
-        for effort, finding in zip(state.efforts, assessment.findings, strict=True)
-    ]
-    efforts, level = tuple(effort for effort, _ in steps), state.level
+    pairs = list(zip(state.efforts, assessment.findings, strict=True))
+    steps = [_next(*pair, target, assessment.budget if may_go_on else 0.0, policy) for pair in pairs]
+    efforts = tuple(effort for effort, _ in steps)
     reasons += dict.fromkeys(reason for _, reason in steps if reason)
-    is_new = any(
-        (new.plan, new.serves) != (old.plan, old.serves)
-        for new, old in zip(efforts, state.efforts, strict=True)
-    )
+
     is_short = assessment.error > policy.slack * target
-    is_wanted = assessment.stand_in_error > policy.stand_in_share * target
-    is_wanted |= is_short and any(effort.is_final for effort in efforts)
-    if may_go_on and not is_new and is_wanted and level < policy.sharpest and not policy.fixed_keys:
-        is_new, level = True, level + 1
+    changed = [
+        (new, finding)
+        for new, (old, finding) in zip(efforts, pairs, strict=True)
+        if (new.plan, new.serves) != (old.plan, old.serves)
+    ]
+    if changed:
+        # A projected expansion can be no better than the stand-in.
+        is_blunt = any(new.plan.is_projected and finding.stand_in_error > target for new, finding in changed)
+    else:
+        is_blunt = assessment.stand_in_error > policy.stand_in_share * target
+        is_blunt |= is_short and any(effort.is_final for effort in efforts)
+    if is_blunt and may_go_on and level < policy.sharpest and not policy.fixed_keys:
+        level += 1
         reasons.append("the stand-in is made sharper")
 
     action: Action = "conclude"
-    if is_new:
+    if changed or level > state.level:
         action = "refine"
     elif (has_failed and state.is_last) or assessment.error > policy.largest_error:
         action = "correct"
@@ -88,54 +88,59 @@ def decide(state: State, assessment: Assessment, policy: Policy) -> Decision:
     else:
         reasons.append("the error is small enough for the final check")
     used = [
-        (e, f) for e, f in zip(state.efforts, assessment.findings, strict=True) if e.serves and f.spectrum
+        (len(effort.plan.basis), finding.rank)
+        for effort, finding in pairs
+        if effort.serves and finding.spectrum
     ]
-    terms, rank = (
-        max((len(e.plan.basis) for e, _ in used), default=0),
-        max((f.rank for _, f in used), default=0),
-    )
-    done = Round(len(used), terms, rank, assessment.error, "; ".join(reasons))
-    is_last = not is_new and (is_short or has_failed)
-    return Decision(action, State(state.survey, efforts, target, level, (*state.rounds, done), is_last))
+    terms, rank = map(max, zip((0, 0), *used, strict=True))
+    rounds = (*state.rounds, Round(len(used), terms, rank, assessment.error, "; ".join(reasons)))
+    is_last = action != "refine" and (is_short or has_failed)
+    return Decision(action, State(state.survey, efforts, target, level, rounds, is_last))
+
+
+def _gain(efficiency: float | None, policy: Policy) -> float:
+    """The efficiency lost goes as the error squared. This factor leaves a third of the loss allowed."""
+    allowed = 1 - policy.wanted_efficiency
+    return sqrt(allowed / 3 / max(1 - (efficiency or 0.0), allowed))
 
 
 def _next(
-    effort: Effort, finding: Finding, target: float, budget: float, policy: Policy, may_go_on: bool
+    effort: Effort, finding: Finding, target: float, budget: float, policy: Policy
 ) -> tuple[Effort, str]:
     """One expansion's next state, and a reason if that is a change."""
     after = replace(effort, spent=effort.spent + finding.cost, error=finding.error)
-    if not effort.is_final:
-        if finding.error <= policy.slack * target:
-            return after, ""
-        if finding.spectrum is None:
-            plan, obstacle = retreated(effort.plan, policy), finding.failure
-        elif finding.cost and finding.error > policy.progress * effort.error:
-            plan, obstacle = None, "its error has stopped falling"
-        else:
-            plan, obstacle = (
-                refined(effort.plan, finding.spectrum, finding.error, target, policy),
-                "it is at its limits",
-            )
-            # With its basis and its rank fixed, an expansion has nothing left to refine.
-            plan = None if policy.rank is not None and plan.basis.is_within(effort.plan.basis) else plan
-        if plan and after.spent + finding.price * len(plan.basis) / len(effort.plan.basis) > budget:
-            plan, obstacle = None, finding.failure or "a better one would overrun its budget"
-        if plan and may_go_on:
-            return (
-                replace(after, plan=plan),
-                f"an expansion is tried again ({finding.failure})"
-                if finding.failure
-                else "an expansion is refined",
-            )
-    serves = (
-        effort.serves
-        and finding.spectrum is not None
-        and (bool(policy.fixed_keys) or finding.error < finding.stand_in_error)
-    )
+    is_wanted = bool(policy.fixed_keys) or finding.error < finding.stand_in_error
+    serves = effort.serves and finding.spectrum is not None and is_wanted
     if effort.is_final:
-        return replace(after, serves=serves), "the stand-in now does better than an expansion" * (
-            effort.serves and not serves
+        reason = "the stand-in now does better than an expansion" if effort.serves and not serves else ""
+        return replace(after, serves=serves), reason
+    if finding.error <= policy.slack * target:
+        return after, ""
+    plan, obstacle = _better_plan(effort, finding, target, policy)
+    is_dear = (
+        plan is not None and after.spent + finding.price * len(plan.basis) / len(effort.plan.basis) >= budget
+    )
+    if is_dear:
+        obstacle = finding.failure or "a better one would overrun its budget"
+    if (is_dear or finding.failure) and budget and not (effort.plan.is_projected or policy.fixed_keys):
+        again = replace(plan if plan and not finding.failure else effort.plan, is_projected=True)
+        return Effort(again), f"an expansion is projected from the stand-in instead, since {obstacle}"
+    if plan and not is_dear:
+        reason = (
+            f"an expansion is cut back, since {obstacle}" if finding.failure else "an expansion is refined"
         )
-    return replace(
-        after, is_final=True, serves=serves
-    ), f"an expansion is {'kept as it is' if serves else 'dropped for the stand-in'}, since {obstacle}"
+        return replace(after, plan=plan), reason
+    fate = "kept as it is" if serves else "dropped for the stand-in"
+    return replace(after, is_final=True, serves=serves), f"an expansion is {fate}, since {obstacle}"
+
+
+def _better_plan(effort: Effort, finding: Finding, target: float, policy: Policy) -> tuple[Plan | None, str]:
+    """The plan to try next, if there is one; and else why not."""
+    if finding.spectrum is None:
+        return retreated(effort.plan, policy), finding.failure
+    if finding.cost and finding.error > policy.progress * effort.error:
+        return None, "its error has stopped falling"
+    plan = refined(effort.plan, finding.spectrum, finding.error, target, policy)
+    # With its basis and its rank fixed, an expansion has nothing left to refine.
+    is_spent = policy.rank is not None and plan.basis.is_within(effort.plan.basis)
+    return None if is_spent else plan, "it is at its limits"

@@ -38,7 +38,7 @@ class Policy:
     """How many times that a part may cost when the usual effort has proved too small."""
     safety: float = 3.0
     """A stand-in's error at a place is taken to be at most so many times what was measured."""
-    scan_doubt: float = 0.05
+    scan_doubt: float = 0.1
     """As a share of the signal: the stand-in's error that is small enough for the scan."""
     least_doubt: float = 0.2
     """As a share of the signal: the least error allowed for where the simulator has not been run."""
@@ -57,9 +57,11 @@ class Policy:
     """So heavy a peak gets an expansion, up to so many. The stand-in serves the rest."""
     starting_terms: int = 200
     """An expansion near a peak has low rank, so terms are cheap, and a rich first basis is often the last."""
-    expansion_runs: int = 150
+    expansion_runs: int = 100
+    expansion_seconds: float = 2.0
+    """What an expansion may cost by either route: so many lone runs, and so many seconds."""
     chain_evaluations: int = 10_000
-    """An expansion may cost so many lone runs, and what the chains would cost on the stand-in instead."""
+    """About what the chains ask of a stand-in that serves."""
     target: float = 0.12
     """The error aimed for. It loses about 1.5% of the efficiency."""
     slack: float = 1.5
@@ -69,7 +71,7 @@ class Policy:
     progress: float = 0.7
     """A refinement must bring an error below this share of what it was."""
     sharpest: int = 4
-    """The highest level of a stand-in."""
+    """The highest level of a stand-in. It is the simulator itself, where `budget` can pay for that."""
     most_rounds: int = 14
 
     # The verdict.

@@ -1,8 +1,7 @@
 """The search of the whole prior for the peaks of the posterior, and their weights.
 
-A blurred posterior's weights say nothing of what may be dropped. So, as in history matching, a candidate is
-dropped only if it could not matter even were the stand-in's error to fall its way. Every other is followed
-to its own best fit with a sharper stand-in, and weighed there.
+Scan the prior with a rough stand-in, and climb from places that fit and lie apart. Follow every candidate
+that could matter to its own best fit with a sharper stand-in. Weigh what is left by importance sampling.
 """
 
 from dataclasses import dataclass
@@ -11,7 +10,15 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import log
-from dbfe_fem.inference.climb import Fits, climb, settle_noise
+from dbfe_fem.inference.candidates import (
+    MOST_RUNS,
+    Candidates,
+    as_candidates,
+    could_matter,
+    least_mass,
+    measured,
+)
+from dbfe_fem.inference.climb import Fits, climb
 from dbfe_fem.inference.comparison import Comparison, Runs
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.scan import Scan, even_points, scan, scan_points
@@ -27,7 +34,6 @@ _TRAINING_RUNS = 4
 """For each level of a stand-in."""
 _TRIAL_RUNS = 3
 """Over the prior; and at the best fits, whatever the stand-in says of them."""
-_MOST_RUNS_AT_FITS = 16
 _ITERATIONS_A_CLIMB = 6
 _WITNESSES = 150
 
@@ -74,25 +80,9 @@ def search(context: Context) -> tuple[Survey, Runs]:
     if doubt > policy.hopeless_doubt:
         reasons.append(f"the stand-in is off by {doubt:.0%} of the signal over the prior")
 
-    level = max(level, 1)
-    for wave in range(policy.waves + 1):
-        fits, errors, step_errors = _survivors(context, fits, doubt, scanned.signal)
-        if wave == policy.waves or (wave and np.max(errors + step_errors) <= policy.search_error):
-            break
-        level = min(policy.sharpest, level + bool(wave and errors.max() > policy.search_error / 2))
-        _fit_steps(
-            context,
-            [_law(context, fits[row : row + 1]) for row in range(min(len(fits), policy.most_expansions))],
-            fits.points,
-        )
-        draws = fits.gaussians().widened(1.3).draw(_TRAINING_DRAWS, context.rng)
-        centres = fits.points[:_MOST_RUNS_AT_FITS]
-        _fit_stand_in(
-            context, np.vstack([centres, draws]), len(centres) - 1, level, 15 * policy.weighing_size
-        )
-        fits = _nonempty(context, climb(context, fits.points)[0])
-    if len(fits) > 1 and np.max(errors) > policy.largest_error:
-        reasons.append(f"the stand-in is off by {np.max(errors):.2g} times the noise at a candidate")
+    fits, level, error = _follow(context, as_candidates(context, fits, doubt, scanned.signal), max(level, 1))
+    if len(fits) > 1 and error > policy.largest_error:
+        reasons.append(f"the stand-in is off by {error:.2g} times the noise at a candidate")
 
     weights = normalised(fits.heights + fits.log_volumes)
     start, witnesses = (
@@ -105,9 +95,10 @@ def search(context: Context) -> tuple[Survey, Runs]:
         survey = Survey(pool, find_peaks(pool), candidates, "; ".join(reasons), scanned.failed, level, np.inf)
         runs = prepare_runs(context, survey)
         error = Comparison(context.posterior, runs, context.forward.approximate).reading_error
-        if error <= policy.search_error or error > policy.progress * former or level >= policy.sharpest:
+        if error <= policy.search_error or level >= policy.sharpest:
             break
-        former, start, level = error, survey.peaks.mixture, level + 1
+        level = level + 1 if error < policy.progress * former else policy.sharpest
+        former, start = error, survey.peaks.mixture
         sharpen(context, survey, level, 15 * policy.weighing_size)
     found = int(np.sum(survey.peaks.weights >= policy.checked_weight))
     log.info(
@@ -133,13 +124,14 @@ def sharpen(context: Context, survey: Survey, level: int, evaluations: int) -> N
     )
     first = survey.draws(_TRAINING_RUNS * level, context.policy.checked_weight, context.rng)
     draws = np.vstack([first, mixture.widened(1.3).draw(_TRAINING_DRAWS, context.rng)])
-    _fit_stand_in(context, draws, min(2 * (peaks - 1), _MOST_RUNS_AT_FITS), level, evaluations)
+    _fit_stand_in(context, draws, min(2 * (peaks - 1), MOST_RUNS), level, evaluations)
 
 
 def _fit_stand_in(context: Context, draws: Array, extra_runs: int, level: int, evaluations: int) -> None:
-    context.forward.fit_stand_in(
-        context.inner(draws), extra_runs + _TRAINING_RUNS * max(level, 1), level, evaluations
-    )
+    policy, costs = context.policy, context.forward.costs()
+    can_pay = evaluations * costs.simulator <= policy.budget * costs.lone_run + policy.search_seconds
+    runs = 0 if level >= policy.sharpest and can_pay else extra_runs + _TRAINING_RUNS * max(level, 1)
+    context.forward.fit_stand_in(context.inner(draws), runs, level, evaluations)
 
 
 def _fit_steps(context: Context, laws: list[InputLaw], draws: Array) -> None:
@@ -167,7 +159,11 @@ def _scan_prior(context: Context) -> tuple[Scan, float, int]:
     wide = scan_points(context, even_points(_TRAINING_DRAWS, len(posterior.acting), rng))[0]
     trials = 2 * stratified_normals(_TRIAL_RUNS, posterior.dimension, rng)
     trials[:, posterior.scaling] = 0
-    exact, former = context.forward.simulate(context.inner(trials)).readings, np.inf
+    zero, former = np.zeros(posterior.dimension), np.inf
+    theirs = posterior.residuals(trials, context.forward.simulate(context.inner(trials)).readings, zero)
+    sound = np.isfinite(theirs).all(axis=1)
+    misfits = np.linalg.norm(theirs[sound], axis=1)
+    signal = misfits.min() if sound.any() else 0.0
     for level in range(policy.sharpest):
         typical = 1.3 * stratified_normals(_TRAINING_RUNS * max(level, 1) - 1, posterior.dimension, rng)
         _fit_stand_in(
@@ -177,17 +173,14 @@ def _scan_prior(context: Context) -> tuple[Scan, float, int]:
             level,
             2 * policy.scan_sizes[1],
         )
-        scanned, zero = scan(context), np.zeros(posterior.dimension)
-        ours, theirs = (posterior.residuals(trials, u, zero) for u in (context.approximate(trials), exact))
+        ours = posterior.residuals(trials, context.approximate(trials), zero)
         with np.errstate(invalid="ignore"):
-            shares = np.linalg.norm(ours - theirs, axis=1) / (
-                np.linalg.norm(theirs, axis=1) + scanned.signal + 1
-            )
-        doubt = float(np.nan_to_num(shares, nan=1.0)[np.isfinite(theirs).all(axis=1)].max(initial=0.0))
+            errors = np.nan_to_num(np.linalg.norm(ours - theirs, axis=1)[sound], nan=np.inf, posinf=np.inf)
+        doubt = float(np.max(np.minimum(errors / (misfits + signal + 1), 1), initial=0.0))
         if doubt <= policy.scan_doubt or doubt > policy.progress * former:
             break
         former = doubt
-    return scanned, doubt, level
+    return scan(context), doubt, level
 
 
 def _climb_from(context: Context, scanned: Scan) -> tuple[Fits, Array]:
@@ -207,59 +200,39 @@ def _climb_from(context: Context, scanned: Scan) -> tuple[Fits, Array]:
     return _nonempty(context, fits), passed
 
 
-def _survivors(context: Context, fits: Fits, doubt: float, signal: float) -> tuple[Fits, Array, Array]:
-    """The fits that could matter, with the stand-in's error at each, and that of the time steps.
+def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits, int, float]:
+    """The fits that matter, by a stand-in that is sharp at them; its level; and its largest error there.
 
-    The simulator is run at the best, and at those that the stand-in's error over the prior cannot rule out.
+    The likeliest are followed first: once their heights are known, they rule out far more of the others.
     """
-    policy, posterior, forward = context.policy, context.posterior, context.forward
-
-    def distances(rows: Array, u: Array, others: Array, *, at_median: bool = False) -> Array:
-        """Between two sets of readings, in units of each fit's own noise."""
-        norms = []
-        for point, pair in zip(fits.points[rows], np.stack([u, others], axis=1), strict=True):
-            white = posterior.residuals(np.array([point, point]), pair, point * (not at_median))
-            with np.errstate(invalid="ignore"):
-                norms.append(np.linalg.norm(white[0] - white[1]))
-        return np.nan_to_num(norms, nan=np.inf, posinf=np.inf)
-
-    everyone, predicted = np.arange(len(fits)), posterior.predict(fits.points, fits.u)
-    misfits, at_median = (
-        np.array(
-            [
-                np.linalg.norm(posterior.residuals(p[None], u[None], p * own))
-                for p, u in zip(fits.points, fits.u, strict=True)
-            ]
+    policy, candidates = context.policy, measured(context, candidates, _TRIAL_RUNS)
+    masses = candidates.fits.heights + candidates.fits.log_volumes
+    is_likely = masses >= masses.max() + np.log(NEGLIGIBLE)
+    fits, waiting = candidates.fits[is_likely], candidates[~is_likely]
+    for _ in range(policy.waves):
+        _fit_steps(
+            context,
+            [_law(context, fits[row : row + 1]) for row in range(min(len(fits), policy.most_expansions))],
+            fits.points,
         )
-        for own in (1, 0)
-    )
-    step_errors = distances(
-        everyone, fits.u, forward.approximate(context.inner(fits.points), halved=True).readings
-    )
-    errors = max(doubt, policy.least_doubt / policy.safety) * misfits * (1 + signal / (at_median + 1e-300))
-
-    def alive() -> Array:
-        shares = np.minimum(policy.safety * (errors + step_errors) / (misfits + 1e-300), 1e6)[:, None]
-        residuals = posterior.likelihood.observed - predicted
-        lucky, unlucky = (
-            settle_noise(context, fits.points, posterior.likelihood.observed - share * residuals)[1]
-            + fits.log_volumes
-            for share in (np.maximum(fits.hopes[:, None] - shares, 0), 1 + shares)
+        draws, centres = (
+            fits.gaussians().widened(1.3).draw(_TRAINING_DRAWS, context.rng),
+            fits.points[:MOST_RUNS],
         )
-        return np.flatnonzero(
-            lucky + np.log(policy.volume_safety) >= min(unlucky.max() + np.log(NEGLIGIBLE), lucky.max())
+        _fit_stand_in(
+            context, np.vstack([centres, draws]), len(centres) - 1, level, 15 * policy.weighing_size
         )
-
-    unmeasured, most = np.ones(len(fits), dtype=bool), context.run_count(_MOST_RUNS_AT_FITS)
-    # The best come first: once their errors are known, they rule out far more.
-    rows = everyone[: context.run_count(_TRIAL_RUNS)]
-    while len(rows):
-        errors[rows] = distances(
-            rows, fits.u[rows], forward.simulate(context.inner(fits.points[rows])).readings
-        )
-        unmeasured[rows], kept = False, alive()
-        rows = kept[unmeasured[kept]][: most - int(np.sum(~unmeasured))]
-    return fits[kept], errors[kept], step_errors[kept]
+        fits = _nonempty(context, climb(context, fits.points)[0])
+        followed = measured(context, as_candidates(context, fits, 0.0, 0.0), MOST_RUNS)
+        floor = least_mass(context, followed)
+        followed, waiting = (could_matter(context, some, floor) for some in (followed, waiting))
+        waiting = could_matter(context, measured(context, waiting, MOST_RUNS), floor)
+        error = float(followed.errors[followed.is_measured].max(initial=0.0))
+        if not len(waiting) and max(error, followed.step_errors.max()) <= policy.search_error:
+            return followed.fits, level, error
+        level = min(policy.sharpest, level + (error > policy.search_error))
+        fits, waiting = followed.fits.joined(waiting.fits), waiting[np.empty(0, dtype=int)]
+    return fits, level, error
 
 
 def _witnesses(context: Context, scanned: Scan, passed: Array, fits: Fits) -> Array:

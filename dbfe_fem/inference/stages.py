@@ -72,11 +72,7 @@ def first_state(context: Context, survey: Survey, runs: Runs) -> State:
 def expansion_budget(context: Context) -> float:
     """An expansion that the user has asked for has none."""
     policy, costs = context.policy, context.forward.costs()
-    return (
-        np.inf
-        if policy.fixed_keys
-        else policy.expansion_runs * costs.lone_run + policy.chain_evaluations * costs.stand_in
-    )
+    return np.inf if policy.fixed_keys else policy.expansion_runs * costs.lone_run + policy.expansion_seconds
 
 
 def build(context: Context, state: State, former: Built | None) -> Built:

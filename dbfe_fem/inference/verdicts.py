@@ -155,12 +155,14 @@ def _tempered(context: Context, survey: Survey, density: LogDensity) -> Array:
 def _sample_surrogate(context: Context, survey: Survey, surrogate: Surrogate) -> tuple[Chains, Array]:
     """The chains, and the weights of the survey's draws under the surrogate."""
     pool, density = survey.pool, context.posterior.density(surrogate)
-    matter, heights = pool.weights > 1e-9, np.full(len(pool.points), -np.inf)
-    heights[matter] = np.nan_to_num(density(pool.points[matter]), nan=-np.inf, neginf=-np.inf)
+    which = surrogate.locate(context.inner(pool.points))[0]
+    # Where the stand-in serves, the survey has its density already, to within the search's error.
+    heights = np.where((which < 0) & context.policy.focus, pool.log_target, -np.inf)
+    served = (which >= 0) & (pool.weights > 1e-9)
+    heights[served] = np.nan_to_num(density(pool.points[served]), nan=-np.inf, neginf=-np.inf)
     weights = normalised(heights - pool.log_proposal) if np.isfinite(heights).any() else pool.weights
     is_near = np.minimum(weights, pool.weights).sum() > _POOR_OVERLAP and np.isfinite(heights).any()
-    elsewhere = pool.weights @ (surrogate.locate(context.inner(pool.points))[0] < 0)
-    cost = float(elsewhere) * context.forward.costs().stand_in
+    cost = float(pool.weights @ (which < 0)) * context.forward.costs().stand_in
     return _sample(context, survey, density, weights if is_near else None, cost), weights
 
 

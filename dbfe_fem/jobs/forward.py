@@ -23,8 +23,9 @@ from dbfe_fem.propagation.moments import (
     probe_coefficients,
     sampled_moments,
 )
+from dbfe_fem.propagation.projection import project
 from dbfe_fem.propagation.reduction import reduce, reduction_cost
-from dbfe_fem.propagation.solve import Propagator
+from dbfe_fem.propagation.solve import Propagator, Solution
 from dbfe_fem.propagation.steps import grid_for_laws, through_uncertain_switches
 from dbfe_fem.simulator import costs
 from dbfe_fem.simulator.ensemble import Ensemble
@@ -37,6 +38,7 @@ from dbfe_fem.stochastic.unknowns import InputLaw, Values, select
 from dbfe_fem.surrogate.expansions import LocalExpansion, Responses
 from dbfe_fem.surrogate.forward import Costs, Solved
 
+_LEAST_RETRIES = 2
 _LARGEST_ENSEMBLE = 20_000
 """Nodes. On a larger mesh it is not worth ordering them to see what a band would cost."""
 _WORTH_OF_EXACTNESS = 0.5
@@ -112,7 +114,8 @@ class Forward:
         self._reduced = None
         by_reduction = reduction_cost(self.pde, self.grid, runs, level, evaluations)
         if (
-            len(self.pde.unknowns)
+            runs
+            and len(self.pde.unknowns)
             and evaluations * self._costs.simulator > by_reduction + _WORTH_OF_EXACTNESS * 2**level
         ):
             with self.stopwatch.phase("reduction"), suppress(ConvergenceError):
@@ -124,6 +127,12 @@ class Forward:
         grid = self.grid.halved() if halved and self.pde.problem.step is None else self.grid
         self.evaluations += len(scores)
         responses = self._respond(scores, grid, self._reduced or self._exact)
+        # A reduced equation can fail where the full one does not.
+        lost = np.flatnonzero(np.isnan(responses.readings).any(axis=1) & (self._reduced is not None))
+        if len(lost := lost[: _LEAST_RETRIES + int(_WORTH_OF_EXACTNESS / self._costs.simulator)]):
+            self.failures -= len(lost)
+            again = self._respond(scores[lost], grid, self._exact)
+            responses.readings[lost], responses.probes[lost] = again.readings, again.probes
         self._progress[1].report(self.evaluations)
         return responses
 
@@ -147,16 +156,9 @@ class Forward:
             kept: list[Array] = []
             moments, failed = sampled_moments(simulator, self.grid, draws, len(scores), kept.append)
             return moments, np.delete(np.arange(len(scores)), failed), np.array(kept)
-        size, count = len(ensemble.algebra.fixed), len(self.pde.sensors.times)
-        u = self._run_all(
-            replace(ensemble, probes=sparse.eye_array(size, format="csr")),
-            draws,
-            np.arange(len(scores)),
-            self.grid,
-            times,
-        )
-        sound = np.flatnonzero(np.isfinite(u).all(axis=1))
-        states = u[sound, count:].reshape(len(sound), len(times), size).swapaxes(0, 1)
+        readings, states = self._states(ensemble, draws, len(scores))
+        sound = np.flatnonzero(np.isfinite(states).all(axis=(0, 2)))
+        states = states[:, sound]
         mean, variance = np.transpose([combined_moments(ensemble.fields, y) for y in states], (1, 2, 0))
         probes = np.vstack(
             [ensemble.probes @ states[time_index(times, t)].T for t in self.pde.problem.probe_times]
@@ -164,7 +166,32 @@ class Forward:
         return (
             Moments(times, mean, np.sqrt(variance), probes.mean(axis=1), probes.std(axis=1)),
             sound,
-            u[sound, :count],
+            readings[sound],
+        )
+
+    def _states(self, ensemble: Ensemble, draws: Values, count: int) -> tuple[Array, Array]:
+        """u at the readings (count, readings), and its coordinates at the frames' times (times, count, w)."""
+        size, times = len(ensemble.algebra.fixed), self.simulator.frames(self.grid)
+        whole = replace(ensemble, probes=sparse.eye_array(size, format="csr"))
+        readings, states = np.hsplit(
+            self._run_all(whole, draws, np.arange(count), self.grid, times), [len(self.pde.sensors.times)]
+        )
+        return readings, states.reshape(count, len(times), size).swapaxes(0, 1)
+
+    def _solve(self, plan: Plan, meter: Meter) -> Solution:
+        times = self.simulator.frames(self.grid)
+        if not plan.is_projected:
+            return self._propagator.solve(plan, self.grid, times, meter)
+        if not (ensemble := self._reduced or self._exact):
+            raise ConvergenceError("there is no stand-in to project")
+        return project(
+            self._propagator,
+            plan,
+            times,
+            ensemble.fields,
+            partial(self._states, ensemble),
+            self._costs.stand_in,
+            meter,
         )
 
     def _respond(self, scores: Array, grid: TimeGrid, ensemble: Ensemble | None) -> Responses:
@@ -203,7 +230,7 @@ class Forward:
         meter = Meter(budget)
         try:
             with self.stopwatch.phase("expansion"):
-                solution = self._propagator.solve(plan, self.grid, self.simulator.frames(self.grid), meter)
+                solution = self._solve(plan, meter)
         except (ConvergenceError, OverrunError) as failure:
             return Solved(meter.spent, failure=str(failure))
         self.expansions[slot] = expansion = solution.expansion

@@ -22,7 +22,6 @@ from dbfe_fem.stochastic.unknowns import Values, select
 _MOST_NUMBERS = 40_000_000
 """In the snapshots, and in the basis."""
 _STATES_A_RUN = 24
-_RUNS_AN_ADJOINT = 4
 _ROUND_OFF = 1e-7
 
 
@@ -45,12 +44,22 @@ class ReducedBasis:
     snapshots: Snapshots
 
 
-def reduced_basis(
-    simulator: Simulator, grid: TimeGrid, draws: Values, runs: int, tolerance: float, most: int
-) -> ReducedBasis:
-    """From the first `runs` of the draws, with at most `most` fields of either kind. Collective."""
+def level_tolerance(level: int) -> float:
+    return 1e-2 * 0.1**level
+
+
+def most_fields(level: int) -> int:
+    """Of either kind. A draw's cost goes as the cube."""
+    return 60 + 30 * level
+
+
+def reduced_basis(simulator: Simulator, grid: TimeGrid, draws: Values, runs: int, level: int) -> ReducedBasis:
+    """From the first `runs` of the draws. Collective."""
     pde, fixed = simulator.pde, simulator.pde.fixed[:, None]
-    most = min(most, _MOST_NUMBERS // (2 * pde.space.global_size))
+    tolerance, most = (
+        level_tolerance(level),
+        min(most_fields(level), _MOST_NUMBERS // (2 * pde.space.global_size)),
+    )
     snapshots = _snapshots(simulator, grid, draws, runs)
     # An offset, such as 300 K, is kept whole and apart, so that it costs no accuracy.
     offset = snapshots.states[:, :1]
@@ -59,7 +68,7 @@ def reduced_basis(
         changes[:, snapshots.draws == draw] /= pde.rms(changes[:, snapshots.draws == draw]) + 1e-300
     held = _span(pde, offset * fixed, _leading(pde, changes * fixed, _ROUND_OFF, most))
     eigenfields = _leading(pde, changes * ~fixed, tolerance, most)
-    adjoints = _adjoints(simulator, grid, draws, snapshots, tolerance, most)
+    adjoints = _adjoints(simulator, grid, draws, snapshots, level, most)
     return ReducedBasis(
         np.hstack([held, _span(pde, offset * ~fixed, eigenfields, adjoints)]), held.shape[1], snapshots
     )
@@ -87,17 +96,19 @@ def _snapshots(simulator: Simulator, grid: TimeGrid, draws: Values, runs: int) -
 
 
 def _adjoints(
-    simulator: Simulator, grid: TimeGrid, draws: Values, snapshots: Snapshots, tolerance: float, most: int
+    simulator: Simulator, grid: TimeGrid, draws: Values, snapshots: Snapshots, level: int, most: int
 ) -> Array:
     pde, rows = simulator.pde, np.unique(snapshots.draws)
     is_uncertain = pde.terms.operator_is_uncertain(pde.unknowns.columns.keys())
-    solver, kept = pde.linear_solver(blocks=True), np.empty((pde.space.size, 0))
-    for row in rows[:: _RUNS_AN_ADJOINT if is_uncertain else len(rows)].tolist():
+    solver, tolerance, kept = pde.block_solver, level_tolerance(level), np.empty((pde.space.size, 0))
+    for row in rows[evenly(len(rows), max(1, level) if is_uncertain else 1)].tolist():
         own = np.flatnonzero(snapshots.draws == row)
         state, time = snapshots.states[:, own[len(own) // 2]], snapshots.times[own[len(own) // 2]]
         fields = np.empty((pde.space.size, 0))
         with suppress(ConvergenceError):
-            for block in adjoint_fields(simulator.stepper(select(draws, row)), solver, grid, state, time):
+            for block in adjoint_fields(
+                simulator.stepper(select(draws, row)), solver, grid, state, time, level
+            ):
                 fields = _leading(pde, np.hstack([fields, block]), tolerance / 2, most)
             kept = _leading(pde, np.hstack([kept, fields / (pde.rms(fields) + 1e-300)]), tolerance, most)
     return kept

@@ -15,7 +15,7 @@ from dbfe_fem.fem.forms import Axis
 from dbfe_fem.fem.quadrature import Sites
 from dbfe_fem.fem.terms import NonlinearTerm, Term, trial_axis
 from dbfe_fem.parallel import total
-from dbfe_fem.propagation.reduced_basis import ReducedBasis, reduced_basis
+from dbfe_fem.propagation.reduced_basis import ReducedBasis, level_tolerance, most_fields, reduced_basis
 from dbfe_fem.propagation.regression import Regression, regress
 from dbfe_fem.simulator import costs
 from dbfe_fem.simulator.batches import Dense
@@ -33,26 +33,17 @@ _SITES_A_MODE = 6
 _LEAST_SITES = 100
 
 
-def _tolerance(level: int) -> float:
-    return 1e-2 * 0.1**level
-
-
-def _most_fields(level: int) -> int:
-    """Of either kind. A draw's cost goes as the cube."""
-    return 60 + 30 * level
-
-
 def reduce(
     simulator: Simulator, grid: TimeGrid, draws: Values, count: int, runs: int, level: int
 ) -> Ensemble:
     """From `count` training draws, of which the first `runs` are simulated. Collective."""
-    basis = reduced_basis(simulator, grid, draws, runs, _tolerance(level), _most_fields(level))
-    return Reduction(simulator.pde, basis, grid, draws, count, _tolerance(level)).ensemble()
+    basis = reduced_basis(simulator, grid, draws, runs, level)
+    return Reduction(simulator.pde, basis, grid, draws, count, level_tolerance(level)).ensemble()
 
 
 def reduction_cost(pde: Discretisation, grid: TimeGrid, runs: int, level: int, evaluations: int) -> float:
     """A guess at making a reduced ensemble and running it so often, in nominal seconds. Collective."""
-    width = min(_most_fields(level) // 2, pde.space.global_size)
+    width = min(most_fields(level) // 2, pde.space.global_size)
     sites = min(costs.moving_sites(pde), _sample_size(width) * max(1, len(pde.terms.nonlinear)))
     each = costs.ensemble_cost(pde, grid, Dense(np.zeros(width, dtype=bool)), sites)
     # The adjoint fields and the projections cost about twice what the runs do.

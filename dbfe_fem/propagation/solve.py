@@ -1,7 +1,7 @@
 """One solve of the stochastic equation, from a law and a basis to an expansion."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -40,21 +40,21 @@ def unconverged_notices(stages: int) -> list[Notice]:
 
 
 class Propagator:
-    """Solves for one model again and again, with one PETSc solver."""
+    """Solves one model's stochastic equation, by DBFE or by full Galerkin."""
 
     def __init__(self, pde: Discretisation, method: Literal["dbfe", "gpc"] = "dbfe") -> None:
         self.pde, self.method = pde, method
-        self._solver = MeanSolver(pde)
 
     def solve(self, plan: Plan, grid: TimeGrid, times: Array, meter: Meter | None = None) -> Solution:
         """The expansion is stored at `times`."""
         pde, law, basis, tolerance = self.pde, plan.law, plan.basis, plan.tolerance
         system = GalerkinSystem(pde, law, basis, grid, tolerance / 2, meter or Meter())
+        solver = MeanSolver(pde)
         integrator: Dbfe | FullGalerkin
         if self.method == "dbfe":
-            integrator = Dbfe(system, self._solver, tolerance, pde.problem.solver.rank)
+            integrator = Dbfe(system, solver, tolerance, pde.problem.solver.rank)
         else:
-            integrator = FullGalerkin(system, self._solver, tolerance)
+            integrator = FullGalerkin(system, solver, tolerance)
         recorder, stored = Recorder(pde.sensors, grid), {grid.index(time) for time in times}
         frames, progress = [], Progress("time step", len(grid.times) - 1)
         record = recorder.empty(len(basis))
@@ -65,14 +65,15 @@ class Propagator:
                     recorder.add(record, step, read if coefficients is None else read @ coefficients.T)
                 if step in stored:
                     frames.append(
-                        self._frame(fields, np.eye(len(basis)) if coefficients is None else coefficients)
+                        self.frame(fields, np.eye(len(basis)) if coefficients is None else coefficients)
                     )
                 progress.report(step)
+                system.meter.foresee(step / (len(grid.times) - 1))
         expansion = Expansion(pde.space, law, basis, times, tuple(frames))
         unconverged = integrator.unconverged if isinstance(integrator, Dbfe) else 0
         return Solution(expansion, recorder.interpolation, record, unconverged)
 
-    def _frame(self, fields: Array, y: Array) -> Frame:
+    def frame(self, fields: Any, y: Array) -> Frame:
         """The Karhunen-Loeve form, in L2, of fields @ y.T."""
         pde, mean = self.pde, fields @ y[0]
         if self.method == "dbfe":

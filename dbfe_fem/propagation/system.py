@@ -84,12 +84,12 @@ class GalerkinSystem:
         """One pass of the mean's and the eigenfields' PDEs, for so many `columns` on so many fields."""
         nodes, solve = self.pde.space.global_size, costs.SOLVE[self.pde.space.domain.tdim]
         each = solve + self._matrices * (costs.ROW + 4 * width * costs.FLOP)
-        self.meter.spend(20 * costs.CALL + nodes * columns * each + 2 * self._quadrature * costs.SITE)
+        self.meter.spend(20 * costs.CALL + nodes * columns * each + self._quadrature * costs.SITE)
 
     def spend_on_coefficients(self, width: int) -> None:
         """One residual of the coefficient equations."""
         products = self._matrices * len(self.basis) * width * (width + min(len(self.basis), 4 * width))
-        self.meter.spend(2 * costs.CALL + 4 * products * costs.FLOP + self._quadrature * costs.SITE)
+        self.meter.spend(3 * costs.CALL + 4 * products * costs.FLOP + self._quadrature * costs.SITE / 3)
 
     def _expand(self, term: Term, is_operator: bool) -> tuple[InputExpander, ExpandedInput]:
         expander = InputExpander(self.pde, term, self.law, self.basis, self._times, is_operator)
@@ -166,7 +166,7 @@ class MeanSolver:
     """Block solves with the mean operator, factorised again only when it changes."""
 
     def __init__(self, pde: Discretisation) -> None:
-        self._solver = pde.linear_solver(blocks=True)
+        self._solver = pde.block_solver
         self._operators: list[Operator] = []
         self._weights = np.empty(0)
         self.solve = self._solver.solve

@@ -10,8 +10,8 @@ from dbfe_fem.sampling.density import log_sum
 from dbfe_fem.sampling.importance import NEGLIGIBLE, Pool
 from dbfe_fem.sampling.mixture import Mixture
 
-_JOINED = 0.03
-"""The overlap, as a share of the lighter one, of two equal Gaussians that are about four std apart."""
+_JOINED = 0.004
+"""The overlap, as a share of the lighter one, of two equal Gaussians that are nearly six std apart."""
 
 
 @dataclass(frozen=True, eq=False)

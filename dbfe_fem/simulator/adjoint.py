@@ -21,22 +21,27 @@ _MOST_COLUMNS, _MOST_PROBES = 64, 8
 
 
 def adjoint_fields(
-    stepper: Stepper, solver: Solver, grid: TimeGrid, u: Array, time: float
+    stepper: Stepper, solver: Solver, grid: TimeGrid, u: Array, time: float, level: int
 ) -> Iterator[Array]:
     """Blocks (size, columns), by backward Euler in ever longer steps, of the equation frozen at u and `time`.
 
-    Each field is weighted by its step. A few probes count as sensors, and very many sensors are stood for
-    by random combinations of them.
+    Each field is weighted by its step. Above `level` 0 there are more steps, and a few probes count as
+    sensors. Very many sensors are stood for by random combinations of them.
     """
     pde, end = stepper.pde, grid.times[-1]
     points = sparse.vstack(
-        [pde.sensors.sites.matrix(), pde.probes.matrix()[evenly(pde.probes.count, _MOST_PROBES)]]
+        [
+            pde.sensors.sites.matrix(),
+            pde.probes.matrix()[evenly(pde.probes.count, _MOST_PROBES * bool(level))],
+        ]
     )
     mixing = np.eye(points.shape[0])
     if len(mixing) > _MOST_COLUMNS:
         mixing = np.random.default_rng(0).standard_normal((len(mixing), _MOST_COLUMNS))
     loads, shortest = points.T @ mixing, max(GAMMA * np.diff(grid.times).min(), _SHORTEST_SHARE * end)
     steps = _STEPS_OF_A_LENGTH[pde.terms.is_symmetric]
+    # Few sensors can afford many steps.
+    more = int(level * np.clip(_MOST_COLUMNS / 4 / loads.shape[1], 0.5, 4))
     longest = max(end / steps, shortest)
     for step in np.geomspace(
         shortest, longest, 1 + int(np.ceil(np.log(longest / shortest) / np.log(_STEP_RATIO)))
@@ -46,7 +51,7 @@ def adjoint_fields(
         )
         solver.factorise(matrix.data)
         fields = []
-        for _ in range(steps):
+        for _ in range(steps + more):
             fields.append(solver.solve(loads))
             loads = mass @ fields[-1] / step
         yield np.hstack(fields)

@@ -21,7 +21,7 @@ type Operation = Callable[[Array], Array]
 
 @dataclass(frozen=True, eq=False)
 class Dense:
-    """Full matrices, row after row. The dofs in the mask `fixed` are left alone by a solve."""
+    """Full matrices, row after row. The dofs in the mask `fixed` come first, and a solve leaves them at 0."""
 
     fixed: Array
 
@@ -41,12 +41,15 @@ class Dense:
         return lambda vectors: (matrices @ vectors[:, :, None])[:, :, 0]
 
     def solver(self, entries: Array) -> Operation:
-        free = np.outer(~self.fixed, ~self.fixed)
-        matrices = np.where(free, entries.reshape(len(entries), *free.shape), np.diag(self.fixed))
-        try:
-            return self.multiplier(np.linalg.inv(matrices) * free)
-        except np.linalg.LinAlgError:
-            raise ConvergenceError("the matrix is singular") from None
+        """By the inverse, since NumPy multiplies a batch of matrices and cannot substitute with one."""
+        size, held = len(self.fixed), int(self.fixed.sum())
+        inverses = np.zeros((len(entries), size, size))
+        for inverse, matrix in (
+            zip(inverses, entries.reshape(inverses.shape), strict=True) if held < size else ()
+        ):
+            lu, pivots, failed = lapack.dgetrf(matrix[held:, held:].T)
+            inverse[held:, held:] = np.nan if failed else lapack.dgetri(lu, pivots, 32 * size, True)[0].T
+        return self.multiplier(inverses)
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,7 +47,7 @@ def moving_sites(pde: Discretisation) -> float:
 def simulator_cost(pde: Discretisation, grid: TimeGrid) -> float:
     """Collective."""
     (solves, factorisations), nodes, tdim = _work(pde, grid), pde.space.global_size, pde.space.domain.tdim
-    solve = CALL + nodes * SOLVE[tdim] + 5 * SITE * moving_sites(pde)
+    solve = CALL + nodes * SOLVE[tdim] + 3 * SITE * moving_sites(pde)
     # Assembly costs about one more factorisation.
     return solves * solve + (1 + factorisations) * (CALL + nodes * FACTORISE[tdim])
 
@@ -60,10 +60,10 @@ def ensemble_cost(pde: Discretisation, grid: TimeGrid, algebra: Algebra, sites: 
     """For each draw of a large batch, whose solves evaluate coefficients at so many `sites`."""
     (solves, factorisations), size = _work(pde, grid), len(algebra.fixed)
     if isinstance(algebra, Banded):
-        solve = size * ROW + algebra.numbers * NUMBER + SITE * sites
+        solve = size * ROW + algebra.numbers * NUMBER + 2 * SITE * sites
         factorise = size * (5 * ROW + 8 * FLOP * algebra.width**2) + 10 * NUMBER * algebra.numbers
     else:
-        solve = size * ROW / 4 + algebra.numbers * NUMBER + sites * (SITE + 4 * FLOP * size)
+        solve = size * ROW / 4 + algebra.numbers * NUMBER + sites * (3 * SITE + 4 * FLOP * size)
         factorise = algebra.numbers * (size * 4 * FLOP + 20 * NUMBER + 2 * FLOP * sites)
     if not pde.terms.operator_is_uncertain(pde.unknowns.columns.keys()):
         factorise = 0.0

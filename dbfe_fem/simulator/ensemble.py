@@ -23,7 +23,7 @@ from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select
 from dbfe_fem.symbolic.expression import RATE, number
 
-_BATCH_NUMBERS = 1 << 18
+_BATCH_NUMBERS = 1 << 19
 """The numbers in one batch's factorisation, so that it stays in cache."""
 _KEPT_FACTORISATIONS = 8
 
@@ -125,6 +125,7 @@ class _Batch:
         self._moves = any("t" in (t.clock * t.scalar * t.shape).names for t in self._operators)
         self._amplitudes: list[Array] | None = None
         self._factorised = 0.0
+        self._held: tuple[Array, Array] | None = None
         self.initial = np.zeros((count, len(self.fixed))) + self._sum(system.initial, 0.0, len(self.fixed))
 
     def _shape(self, part: Assembled, now: Values) -> Array:
@@ -160,22 +161,21 @@ class _Batch:
         self._mass, self._stiffness = algebra.multiplier(mass), algebra.multiplier(stiffness)
         self._entries: Callable[[float], Array] = lambda step: mass / step + stiffness
         self._solver = lru_cache(_KEPT_FACTORISATIONS)(lambda step: algebra.solver(mass / step + stiffness))
-        self._amplitudes, self._factorised = amplitudes, 0.0
+        self._amplitudes, self._factorised, self._held = amplitudes, 0.0, None
 
     def solve(self, origin: Array, guess: Array, time: float, step: float) -> Array:
         self._update_operator(time)
         loads, size = self._sum(self.system.loads, time, len(self.fixed)), len(self.fixed)
-        u = guess if self.system.nonlinear else origin
-        if self.fixed.any():
-            u = np.where(self.fixed, self._sum(self.system.boundary, time, size), u)
+        held = self._sum(self.system.boundary, time, size)
         if self.system.nonlinear:
-            return self._newton(u, origin, loads, time, step)
+            return self._newton(np.where(self.fixed, held, guess), origin, loads, time, step)
         if not is_same_step(step, self._factorised):
-            self._solve, self._factorised = self._solver(float(f"{step:.10g}")), step
-        residual = self._stiffness(u) + loads
-        if u is not origin and (u[:, self.fixed] != origin[:, self.fixed]).any():
-            residual += self._mass(u - origin) / step
-        return u - self._solve(residual)
+            self._factorised = float(f"{step:.12g}")
+            self._solve = self._solver(self._factorised)
+        # Only the boundary values meet the stiffness, and they seldom change.
+        if self._held is None or not np.array_equal(held, self._held[0]):
+            self._held = held, self._stiffness(np.broadcast_to(held, origin.shape)) if held.any() else held
+        return held - self._solve(self._mass(held - origin) / self._factorised + (loads + self._held[1]))
 
     def _newton(self, u: Array, origin: Array, loads: Array, time: float, step: float) -> Array:
         last, is_stale = np.full(self.count, np.inf), not is_same_step(step, self._factorised)

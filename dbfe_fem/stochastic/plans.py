@@ -33,11 +33,15 @@ class Limits(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`tolerance` is for all but the choice of basis, as a share of the fluctuation."""
+    """`tolerance` is for all but the choice of basis, as a share of the fluctuation.
+
+    If it `is_projected`, its coefficient ODEs are solved draw by draw, and not by Galerkin's method.
+    """
 
     law: InputLaw
     basis: ChaosBasis
     tolerance: float
+    is_projected: bool = False
 
 
 def first_plan(law: InputLaw, tolerance: float, limits: Limits, starting_terms: int = STARTING_TERMS) -> Plan:
@@ -65,7 +69,7 @@ def refined(
     basis = spectrum.basis_for(goal, most)
     if (is_old := basis.is_within(plan.basis)) or error > _MISLED * (missing + wanted):
         basis = enriched(plan.basis if is_old else basis, min(most, 2 * len(plan.basis)))
-    return Plan(plan.law, basis, tolerance)
+    return replace(plan, basis=basis, tolerance=tolerance)
 
 
 def retreated(plan: Plan, limits: Limits) -> Plan | None:

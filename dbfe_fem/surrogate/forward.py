@@ -41,7 +41,8 @@ class ForwardModel(Protocol):
     def fit_stand_in(self, scores: Array, runs: int, level: int, evaluations: int) -> None:
         """Make the cheapest stand-in for so many evaluations near the draws `scores`.
 
-        It may learn from simulator runs at the first `runs` of them. Each `level` is ten times as precise.
+        It may learn from simulator runs at the first `runs` of them; with none, it is the simulator itself.
+        Each `level` is ten times as precise as the one below.
         """
 
     def approximate(self, scores: Array, halved: bool = False) -> Responses:

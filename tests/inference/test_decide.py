@@ -51,6 +51,8 @@ def test_a_failed_check_lowers_the_target():
 @pytest.mark.parametrize(("stand_in", "serves"), [(0.01, False), (2.0, True)])
 def test_without_a_budget_the_better_of_the_two_serves(stand_in, serves):
     state = first(Policy())
+    state = decide(state, assessed(state, 0.5, budget=1.5), Policy()).state
+    assert state.efforts[0].plan.is_projected and "projected" in state.rounds[-1].reason
     after = decide(state, assessed(state, 0.5, stand_in, budget=1.5), Policy()).state
     assert (after.efforts[0].is_final, after.efforts[0].serves) == (True, serves)
     assert "budget" in after.rounds[-1].reason and after.level == 1 + serves

@@ -224,3 +224,16 @@ def test_diagnostics_match_an_autoregressive_process_and_notice_a_stray_chain():
 def test_tempering_weighs_modes_in_fifty_dimensions():
     particles = temper(two_modes(50).log_density, Mixture.standard(50), np.random.default_rng(0))
     assert np.mean(particles[:, 0] > 0) == pytest.approx(0.8, abs=0.06)
+
+
+@pytest.mark.parametrize(("memory", "offset", "length"), [(0, 0, 500), (0.9, 0, 801), (0.5, 0.5, 300)])
+def test_the_diagnostics_are_those_of_arviz(memory, offset, length):
+    from arviz_stats.base import array_stats
+    from scipy.signal import lfilter
+
+    draws = lfilter([1], [1, -memory], np.random.default_rng(0).standard_normal((6, length, 3)), axis=1)
+    draws[0] += offset
+    draws[:, :, 1], draws[:, :, 2] = np.exp(draws[:, :, 1]), draws[:, :, 2].round()
+    (ess, rhat), by_variable = diagnose(draws), np.moveaxis(draws, 2, 0)
+    assert ess == pytest.approx(array_stats.ess(by_variable), rel=0.02)
+    assert rhat == pytest.approx(array_stats.rhat(by_variable), abs=1e-6)
