@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from dbfe_fem.errors import log
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.decide import decide
-from dbfe_fem.inference.search import Survey, prepare_runs, search, sharpen
+from dbfe_fem.inference.search import search
 from dbfe_fem.inference.stages import Built, assess, build, first_state
 from dbfe_fem.inference.state import Round, State
+from dbfe_fem.inference.survey import Survey, prepare_runs, sharpen
 from dbfe_fem.inference.verdicts import Judged, conclude, correct, sample_simulator
 
 

@@ -49,7 +49,11 @@ def as_candidates(context: Context, fits: Fits, doubt: float, signal: float) -> 
     errors = max(doubt, policy.least_doubt / policy.safety) * misfits * (1 + signal / (at_median + 1e-300))
     finer = context.forward.approximate(context.inner(fits.points), halved=True).readings
     return Candidates(
-        fits, misfits, errors, _distances(context, fits, finer), np.zeros(len(fits), dtype=bool)
+        fits,
+        misfits,
+        errors,
+        _distances(context, fits.points, fits.u, finer),
+        np.zeros(len(fits), dtype=bool),
     )
 
 
@@ -59,10 +63,19 @@ def measured(context: Context, candidates: Candidates, least: int) -> Candidates
     fits, errors, is_measured = candidates.fits[rows], candidates.errors.copy(), candidates.is_measured.copy()
     if len(rows):
         errors[rows] = _distances(
-            context, fits, context.forward.simulate(context.inner(fits.points)).readings
+            context, fits.points, fits.u, context.forward.simulate(context.inner(fits.points)).readings
         )
         is_measured[rows] = True
     return replace(candidates, errors=errors, is_measured=is_measured)
+
+
+def error_at(context: Context, points: Array) -> float:
+    """The stand-in's largest error at those of some points where the simulator has a solution."""
+    exact = context.forward.simulate(context.inner(points)).readings
+    sound = np.isfinite(exact).all(axis=1)
+    return float(
+        _distances(context, points[sound], context.approximate(points[sound]), exact[sound]).max(initial=0.0)
+    )
 
 
 def least_mass(context: Context, candidates: Candidates) -> float:
@@ -89,10 +102,10 @@ def _log_masses(context: Context, candidates: Candidates, shares: Array) -> Arra
     return settle_noise(context, fits.points, observed - shares[:, None] * residuals)[1] + fits.log_volumes
 
 
-def _distances(context: Context, fits: Fits, others: Array) -> Array:
-    """From each fit's u to another, in units of its own noise."""
+def _distances(context: Context, points: Array, u: Array, others: Array) -> Array:
+    """From u at each point to another, in units of that point's own noise."""
     norms = []
-    for point, pair in zip(fits.points, np.stack([fits.u, others], axis=1), strict=True):
+    for point, pair in zip(points, np.stack([u, others], axis=1), strict=True):
         white = context.posterior.residuals(np.array([point, point]), pair, point)
         with np.errstate(invalid="ignore"):
             norms.append(np.linalg.norm(white[0] - white[1]))

@@ -49,7 +49,10 @@ class Policy:
     search_error: float = 0.5
     """The stand-in's error that is small enough to place and weigh the peaks."""
     weighing_size: int = 200
-    """The effective number of draws that weigh the peaks."""
+    weighing_evaluations: int = 3000
+    """The effective number of draws that weigh the peaks, and about what that asks of the stand-in."""
+    training_width: float = 1.3
+    """A stand-in learns from draws so many times as wide as those that it is for."""
 
     # The expansions.
     expanded_weight: float = 0.005

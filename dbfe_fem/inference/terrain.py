@@ -15,6 +15,14 @@ _STRIDE = 2.0
 """Along a ridge, in a component's standard deviations."""
 
 
+def ends(components: Mixture, columns: Array, stride: float) -> tuple[Array, Array]:
+    """The points (2 k, d) so many std each way along each longest axis in `columns`, and those std."""
+    axes, stds, _ = np.linalg.svd(components.factors[:, columns])
+    strides = np.zeros(components.means.shape)
+    strides[:, columns] = stride * axes[:, :, 0] * stds[:, :1]
+    return np.vstack([components.means - strides, components.means + strides]), np.tile(stds[:, 0], 2)
+
+
 @dataclass(frozen=True)
 class PosteriorTerrain:
     context: Context
@@ -57,16 +65,13 @@ class PosteriorTerrain:
     def onward(self, components: Mixture) -> Array:
         """A stride each way along the longest axis, and then a Gauss-Newton step back onto the ridge."""
         context, acting = self.context, self.context.posterior.acting
-        if not len(components.weights) or len(acting) < 2:
+        if not len(components.weights) or not len(acting):
             return components.means[:0]
-        axes, stds, _ = np.linalg.svd(components.factors[:, acting])
-        strides = np.zeros(components.means.shape)
-        strides[:, acting] = _STRIDE * axes[:, :, 0] * stds[:, :1]
-        points = np.vstack([components.means - strides, components.means + strides])
+        points, lengths = ends(components, acting, _STRIDE)
         diagonals = np.tile(np.sum(np.linalg.inv(components.factors) ** 2, axis=1), (2, 1))
         precisions, pulls, _ = linearised(context, points, context.approximate(points), diagonals)
         # Damped along the ridge, which the step is not to slide back down.
-        precisions += np.eye(points.shape[1]) / np.tile(stds[:, 0], 2)[:, None, None] ** 2
+        precisions += np.eye(points.shape[1]) / lengths[:, None, None] ** 2
         return points + np.nan_to_num(
             np.linalg.solve(precisions, pulls[:, :, None])[:, :, 0], posinf=0.0, neginf=0.0
         )

@@ -12,7 +12,7 @@ from dbfe_fem.arrays import Array, evenly
 from dbfe_fem.errors import log
 from dbfe_fem.inference.comparison import Comparison, Runs
 from dbfe_fem.inference.context import Context
-from dbfe_fem.inference.search import Survey, weigh_peaks
+from dbfe_fem.inference.survey import Survey, weigh_peaks
 from dbfe_fem.sampling.convergence import WANTED_ESS, Chains
 from dbfe_fem.sampling.covariance import effective_count
 from dbfe_fem.sampling.delayed import delayed_acceptance

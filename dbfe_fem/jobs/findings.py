@@ -73,7 +73,7 @@ def findings_of(context: Context, outcome: Outcome, probes_at: Mapping[bytes, Ar
         rounds=outcome.rounds,
         labels=survey.peaks.label(judged.chains.flat),
         candidates=survey.candidates,
-        doubt=survey.doubt,
+        doubt="; ".join(survey.doubts),
         failed=survey.failed,
         stored=stored,
         are_stored_rough=not stored.keys() <= set(serving),

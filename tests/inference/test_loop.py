@@ -135,7 +135,7 @@ def test_failed_runs_bear_on_the_verdict(run, edge, words):
 def test_many_unknowns_are_owned_up_to_unless_the_response_is_linear(bend, is_resolved):
     matrix = np.random.default_rng(0).standard_normal((16, len(TIMES))) / 5
     survey = search(context(NumpyModel(lambda scores: bend(scores @ matrix)), 16, 0.1 * TIMES, 0.3))[0]
-    assert (survey.doubt == "") == is_resolved
+    assert (not survey.doubts) == is_resolved
 
 
 def test_draws_that_lack_a_peak_are_objected_to():
@@ -158,3 +158,17 @@ def test_a_run_goes_on_from_any_state():
         outcome = calibrate(context(NumpyModel(decay, bias=bias), 1, DECAYED, 0.03, seed=1), state)
         assert_matches(outcome, on_grid(decay, DECAYED, 0.03))
         assert outcome.rounds[: len(state.rounds)] == state.rounds
+
+
+def test_a_ridge_is_not_cut_off_where_the_stand_in_was_never_trained():
+    def respond(scores):
+        return (scores[:, :1] - 0.3 * scores[:, 1:] ** 2) * TIMES
+
+    def flaw(scores, level):
+        return 0.1 * (level < 3) * np.maximum(np.abs(scores[:, 1:]) - 1.2, 0) ** 2 * np.sin(20 * TIMES)
+
+    outcome = calibrate(context(NumpyModel(respond, flaw, price=100), 2, 0 * TIMES, 0.001))
+    heights = np.exp(-(GRID[:, 0] ** 2 + 0.09 * GRID[:, 0] ** 4) / 2)
+    assert outcome.judged.verdict == "verified"
+    beyond = np.mean(np.abs(outcome.judged.chains.flat[:, 1]) > 1.4)
+    assert beyond == pytest.approx(np.average(np.abs(GRID[:, 0]) > 1.4, weights=heights), abs=0.03)
