@@ -9,7 +9,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.errors import ConvergenceError
+from dbfe_fem.errors import ConvergenceError, InputError
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
@@ -83,7 +83,7 @@ def directed[T](comm: MPI.Comm, service: object, work: Callable[[Any], T]) -> T:
             comm.bcast(None)
 
     while comm.rank and (call := comm.bcast(None)):
-        # Rank 0 has met the same failure, and decides what follows.
-        with suppress(ConvergenceError):
+        # These are raised on every rank, so rank 0 has met the same failure.
+        with suppress(ConvergenceError, InputError, np.linalg.LinAlgError):
             getattr(service, call[0])(*call[1], **call[2])
     return on_root(comm, lead)

@@ -36,7 +36,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=list(FAMILIES), metavar="FAMILY")
     parser.add_argument("--first", type=int, default=0, help="the first problem's number, which seeds it")
-    parser.add_argument("--count", type=int, default=32, help="problems of each family")
+    parser.add_argument("--count", type=int, default=26, help="problems of each family")
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("-o", "--output", type=Path, default=Path("results/verdicts"))
     arguments = parser.parse_args()

@@ -1,7 +1,7 @@
 """Families of small problems that are hard on a search. Each has one or two unknowns in its equation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -257,18 +257,34 @@ def kink(rng: np.random.Generator) -> Trial:
     return Trial(tables, respond, sensors, times, (0.01, 0.3))
 
 
+def funnel(rng: np.random.Generator) -> Trial:
+    """Two or three readings can be fitted almost exactly, so the noise level and the width vary together."""
+    priors = {"T": lognormal(5e-4, 0.5), "S": lognormal(1e-3, 0.5)}
+    times = np.geomspace(5000, 36000, rng.integers(2, 4))
+    return replace(_pumped(priors, rng.uniform(0, 40, 1), times, (0.01, 0.1)), is_noise_known=False)
+
+
+def nonlinear(rng: np.random.Generator) -> Trial:
+    """Logistic growth, uniform in space, at a rate that waxes and wanes with an unknown frequency."""
+    start, times = rng.uniform(0.05, 0.3), np.sort(rng.uniform(0.1, 1, 5))
+    tables = _rod(
+        1,
+        2,
+        1,
+        parameters={"w": normal(12, 2.5), "r": lognormal(8, 0.3)},
+        equation={"diffusivity": 1, "initial": start, "source": "r * cos(w*t) * u * (1 - u)"},
+    )
+
+    def respond(w: Array, r: Array) -> Array:
+        return 1 / (1 + (1 / start - 1) * np.exp(-r[:, None] * times * np.sinc(np.outer(w, times) / np.pi)))
+
+    return Trial(tables, respond, np.array([0.5]), times, (0.01, 0.1), bool(rng.integers(2)))
+
+
 FAMILIES = {
     family.__name__: family
     for family in (
-        mirror_source,
-        unknown_noise,
-        aliasing,
-        travelling_pulse,
-        wide_prior,
-        ridge,
-        wells,
-        ring,
-        interface,
-        kink,
+        *(mirror_source, unknown_noise, aliasing, travelling_pulse, wide_prior, ridge),
+        *(wells, ring, interface, kink, funnel, nonlinear),
     )
 }

@@ -70,9 +70,9 @@ def measured(context: Context, candidates: Candidates, least: int) -> Candidates
 
 
 def error_at(context: Context, points: Array) -> float:
-    """The stand-in's largest error at those of some points where the simulator has a solution."""
+    """The stand-in's largest error at those of some points where the sensors have a reading."""
     exact = context.forward.simulate(context.inner(points)).readings
-    sound = np.isfinite(exact).all(axis=1)
+    sound = np.isfinite(context.posterior.predict(points, exact)).all(axis=1)
     return float(
         _distances(context, points[sound], context.approximate(points[sound]), exact[sound]).max(initial=0.0)
     )

@@ -23,11 +23,11 @@ class Policy:
     # The search.
     scan_reach: float = 5.5
     """Prior standard deviations that the scan covers evenly along each axis. A climb may go further."""
-    scan_sizes: tuple[int, int, int] = (256, 4096, 65536)
+    scan_sizes: tuple[int, int, int] = (1024, 4096, 65536)
     """The fewest points of a scan, the usual number, and the most when it does not resolve the prior."""
     roughness: float = 0.4
     """A scan is resolved if neighbours' readings differ by less than this share of how much all differ."""
-    starts: tuple[int, int] = (6, 48)
+    starts: tuple[int, int] = (16, 48)
     """The fewest and the most climbs in one wave."""
     waves: int = 4
     """Of climbs while new peaks turn up; and of sharper stand-ins while the error at a peak is large."""

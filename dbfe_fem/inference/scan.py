@@ -67,7 +67,7 @@ def scan(context: Context) -> Scan:
     """The scan grows while it leaves the response unresolved, and growing helps."""
     policy, dimension = context.policy, len(context.posterior.acting)
     fewest, usual, most = policy.scan_sizes
-    count = int(np.clip(context.affordable(), fewest, min(usual, fewest * 4**dimension)))
+    count = int(np.clip(context.affordable(), fewest, usual if dimension > 1 else fewest))
     most = int(min(most, policy.persistence * context.affordable(), 1e7 / max(1, dimension)))
     cube = even_points(max(most, count), dimension, context.rng)
     points, log_weights = scan_points(context, cube)

@@ -68,7 +68,8 @@ def search(context: Context) -> tuple[Survey, Runs]:
     ), runs
 
 
-def _train(context: Context, fits: Fits, level: int) -> None:
+def _sharpened(context: Context, fits: Fits, level: int) -> Fits:
+    """The fits again, with steps and a stand-in that are made for them."""
     policy, gaussians = context.policy, fits.gaussians()
     laws = (
         law_around(context.posterior.inner, mean, f @ f.T)
@@ -80,6 +81,7 @@ def _train(context: Context, fits: Fits, level: int) -> None:
         gaussians.widened(policy.training_width).draw(TRAINING_DRAWS, context.rng),
     )
     fit_stand_in(context, np.vstack([centres, draws]), len(centres) - 1, level, policy.weighing_evaluations)
+    return _nonempty(context, climb(context, fits.points)[0])
 
 
 def _nonempty(context: Context, fits: Fits) -> Fits:
@@ -148,20 +150,20 @@ def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits,
     is_likely = masses >= masses.max() + np.log(NEGLIGIBLE)
     fits, waiting = candidates.fits[is_likely], candidates[~is_likely]
     for _ in range(policy.waves):
-        _train(context, fits, level)
-        fits = _nonempty(context, climb(context, fits.points)[0])
+        fits = _sharpened(context, fits, level)
         followed = measured(context, as_candidates(context, fits, 0.0, 0.0), MOST_RUNS)
         floor = least_mass(context, followed)
         followed, waiting = (could_matter(context, some, floor) for some in (followed, waiting))
         waiting = could_matter(context, measured(context, waiting, MOST_RUNS), floor)
-        error = float(followed.errors[followed.is_measured].max(initial=0.0))
+        # Between candidates, an error tells in proportion to residuals that are larger than the noise.
+        leverage = np.maximum(1, (len(followed) > 1) * followed.misfits / np.sqrt(followed.fits.u.shape[1]))
+        error = float((leverage * followed.errors)[followed.is_measured].max(initial=0.0))
         if not len(waiting) and max(error, followed.step_errors.max()) <= policy.search_error:
             return followed.fits, level
         level = min(policy.sharpest, level + (error > policy.search_error))
         fits, waiting = followed.fits.joined(waiting.fits), waiting[np.empty(0, dtype=int)]
     # The last wave's stand-in fell short, so the next one is to weigh all that is left.
-    _train(context, fits, level)
-    return _nonempty(context, climb(context, fits.points)[0]), level
+    return _sharpened(context, fits, level), level
 
 
 def _witnesses(context: Context, scanned: Scan, passed: Array, fits: Fits) -> Array:

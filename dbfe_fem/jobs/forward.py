@@ -118,7 +118,7 @@ class Forward:
             and len(self.pde.unknowns)
             and evaluations * self._costs.simulator > by_reduction + _WORTH_OF_EXACTNESS * 2**level
         ):
-            with self.stopwatch.phase("reduction"), suppress(ConvergenceError):
+            with self.stopwatch.phase("reduction"), suppress(ConvergenceError, np.linalg.LinAlgError):
                 draws = self.pde.unknowns.from_scores(scores)
                 self._reduced = reduce(self.simulator, self.grid, draws, len(scores), runs, level)
         self._price()
@@ -231,7 +231,7 @@ class Forward:
         try:
             with self.stopwatch.phase("expansion"):
                 solution = self._solve(plan, meter)
-        except (ConvergenceError, OverrunError) as failure:
+        except (ConvergenceError, OverrunError, np.linalg.LinAlgError) as failure:
             return Solved(meter.spent, failure=str(failure))
         self.expansions[slot] = expansion = solution.expansion
         spread = max(self.pde.rms(np.sqrt(expansion.frame(t).variance)) for t in self.simulator.output_times)

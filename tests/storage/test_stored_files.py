@@ -101,7 +101,7 @@ def test_no_name_hides_another(calibration, tmp_path):
         assert len(tree.posterior.data_vars) == 6
 
 
-def test_each_mode_has_its_expansion(tmp_path):
+def test_each_peak_has_its_expansion(tmp_path):
     text = CASE.replace('initial = "chain"', 'initial = "abs(chain)"').replace("mean = 1,", "mean = 0,")
     problem = dbfe_fem.load(write_case(tmp_path, text))
     result = dbfe_fem.calibrate(problem, seed=1)
@@ -118,6 +118,22 @@ def test_each_mode_has_its_expansion(tmp_path):
     probe = dbfe_fem.predict(problem, result, seed=0).summary["probes"][0]
     u = np.abs(result.draws["chain"]) + result.draws["draw"]
     assert (probe["mean"], probe["std"]) == pytest.approx((u.mean(), u.std()), rel=0.01)
+
+
+def test_a_case_of_format_1_gives_all_that_its_summary_held(tmp_path):
+    def keys(tree, path=()):
+        if isinstance(tree, list):
+            return {key for part in tree for key in keys(part, path)}
+        inner = (keys(part, (*path, name)) for name, part in tree.items()) if isinstance(tree, dict) else ()
+        return {path}.union(*inner)
+
+    shutil.copy(FORMAT_1 / "summary.json", tmp_path)
+    old = json.loads((tmp_path / "summary.json").read_text())
+    dbfe_fem.calibrate(dbfe_fem.load(FORMAT_1 / "rod.toml"), seed=1).save(tmp_path, report=False)
+    new = json.loads((tmp_path / "summary.json").read_text())
+    assert keys(old) <= keys(new)
+    for name, was in old["parameters"].items():
+        assert new["parameters"][name]["mean"] == pytest.approx(was["mean"], abs=0.15 * was["std"])
 
 
 def test_format_1_still_opens(tmp_path):
