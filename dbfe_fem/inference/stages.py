@@ -1,9 +1,11 @@
 """The stages of a round: `build` is the only one that expands, and `assess` measures what it built."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dbfe_fem.arrays import Array
 from dbfe_fem.inference.comparison import Comparison, Runs
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.decide import Assessment, Finding
@@ -12,7 +14,7 @@ from dbfe_fem.inference.survey import Survey
 from dbfe_fem.stochastic.adaptivity import Spectrum
 from dbfe_fem.stochastic.plans import Plan, first_plan
 from dbfe_fem.stochastic.unknowns import InputLaw
-from dbfe_fem.surrogate.expansions import Surrogate
+from dbfe_fem.surrogate.expansions import LocalExpansion, Responses, Surrogate
 from dbfe_fem.surrogate.forward import Solved
 
 _TOLERANCES = (2e-4, 1e-2)
@@ -101,7 +103,16 @@ def assess(
 ) -> Assessment:
     """Errors at simulator runs that nothing was built from."""
     posterior, inner, approximate = context.posterior, context.inner(runs.scores), context.forward.approximate
-    whole, stand_in = (Comparison(posterior, runs, f, built.spread) for f in (built.surrogate, approximate))
+    # One batch serves every comparison below.
+    cheap = approximate(inner)
+
+    def compared(expansions: Sequence[LocalExpansion]) -> tuple[Comparison, Array]:
+        """With the stand-in wherever these do not reach; and which of them serves each run."""
+        which = Surrogate(expansions).locate(inner)[0]
+        rest = Responses(cheap.readings[which < 0], cheap.probes[which < 0])
+        return Comparison(posterior, runs, Surrogate(expansions, lambda _: rest), built.spread), which
+
+    stand_in, (whole, which) = compared([])[0], compared(built.surrogate.expansions)
     labels, findings = state.survey.peaks.label(runs.scores), []
     for peak, slot in enumerate(built.slots):
         solved, own = slot.solved, (labels == peak) | (not context.policy.focus)
@@ -109,11 +120,16 @@ def assess(
             solved.cost * slot.is_fresh, solved.cost, stand_in.error(own), failure=solved.failure
         )
         if expansion := solved.expansion:
-            alone = Comparison(posterior, runs, Surrogate([expansion], approximate), built.spread)
+            alone, error = compared([expansion])[0], 0.0
+            # A wide expansion may also serve part of a neighbouring peak, and answers for that too.
+            if peak in built.serving and (served := which == built.serving.index(peak)).any():
+                error = whole.error(served)
             spectrum = Spectrum(expansion.basis, alone.energies(expansion))
-            finding = replace(finding, error=alone.error(own), spectrum=spectrum, rank=solved.rank)
+            finding = replace(
+                finding, error=max(error, alone.error(own)), spectrum=spectrum, rank=solved.rank
+            )
         findings.append(finding)
-    elsewhere = built.surrogate.locate(inner)[0] < 0
+    elsewhere = which < 0
     stand_in_error = stand_in.error(elsewhere) * np.sqrt(elsewhere.mean())
     return Assessment(
         tuple(findings), whole.error(), float(stand_in_error), expansion_budget(context), efficiency

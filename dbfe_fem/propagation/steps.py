@@ -6,7 +6,6 @@ from contextlib import suppress
 import numpy as np
 
 from dbfe_fem.errors import ConvergenceError
-from dbfe_fem.simulator.forcing_scan import ForcingScan
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy, choose_grid
 from dbfe_fem.simulator.time_grid import TimeGrid
@@ -26,11 +25,11 @@ def pilot_draws(law: InputLaw, count: int) -> list[Values]:
 def grid_for_laws(
     simulator: Simulator, laws: Sequence[InputLaw], accuracy: Accuracy, start: TimeGrid | None = None
 ) -> TimeGrid:
-    """Draws of each law are tried until a few in a row need no more steps; more, where pulses move."""
+    """Draws of each law are tried until a few in a row need no more steps."""
     if (step := simulator.pde.problem.step) is not None:
         return simulator.regular_grid(step)
     draws = [draw for group in zip(*(pilot_draws(law, 40) for law in laws), strict=True) for draw in group]
-    enough = 12 if ForcingScan(simulator).is_uncertain else 2 if laws[0].factor is None else 1
+    enough = 2 if laws[0].factor is None else 1
     return choose_grid(
         simulator, draws if len(laws[0].germs) else draws[:1], accuracy, start, enough * len(laws)
     )

@@ -67,6 +67,8 @@ class GalerkinSystem:
         meter: Meter,
     ) -> None:
         self.meter = meter
+        # Quadrature rules and Galerkin matrices are dense in the terms.
+        meter.spend(4 * costs.FLOP * len(basis) ** 3)
         self.pde, self.law, self.basis, self.grid, self.tolerance = pde, law, basis, grid, tolerance
         self._times = np.array([stage_times(*step) for step in grid.steps()]).ravel()
         terms = pde.terms
@@ -77,6 +79,7 @@ class GalerkinSystem:
         self.nonlinearity = Nonlinearity(pde, law, basis) if terms.nonlinear else None
 
         self._matrices = sum(len(operator.matrices) for operator in self.operators)
+        self._numbers = sum(operator.multiplier(self._times[0]).numbers for operator in self.operators)
         sites = pde.comm.allreduce(sum(term.sites.size for term in terms.nonlinear))
         self._quadrature = sites * len(self.nonlinearity.rule.nodes) if self.nonlinearity else 0
 
@@ -88,8 +91,9 @@ class GalerkinSystem:
 
     def spend_on_coefficients(self, width: int) -> None:
         """One residual of the coefficient equations."""
-        products = self._matrices * len(self.basis) * width * (width + min(len(self.basis), 4 * width))
-        self.meter.spend(3 * costs.CALL + 4 * products * costs.FLOP + self._quadrature * costs.SITE / 3)
+        products = self._matrices * len(self.basis) * width**2 + self._numbers * width
+        reading = self._numbers * costs.NUMBER + self._quadrature * costs.SITE / 3
+        self.meter.spend(3 * costs.CALL + 4 * products * costs.FLOP + reading)
 
     def _expand(self, term: Term, is_operator: bool) -> tuple[InputExpander, ExpandedInput]:
         expander = InputExpander(self.pde, term, self.law, self.basis, self._times, is_operator)

@@ -48,20 +48,19 @@ def choose_grid(
 ) -> TimeGrid:
     """The user's step, or else a grid that is good enough for the draws.
 
-    `start` is tried first, and dropped if the first draw needs more. Once `enough` draws in a row pass,
-    the rest are not tried. A draw for which the equation has no solution is passed over.
+    `start` is tried first, and dropped if the first draw needs more. Once `enough` draws in a row pass, the
+    rest are run only if they move a pulse out of the grid's sight. A draw with no solution is passed over.
     """
     if (step := simulator.pde.problem.step) is not None:
         return simulator.regular_grid(step)
     scan, grid, passed, failures = ForcingScan(simulator), start, 0, []
     for draw in draws:
+        is_seen = grid is not None and len(scan.grid(draw, grid.times)) == len(grid.times)
+        if is_seen and enough is not None and passed >= enough:
+            continue
         try:
             control = _Control(simulator, scan, draw, accuracy)
-            if (
-                grid is not None
-                and len(scan.grid(draw, grid.times)) == len(grid.times)
-                and control.excess(grid) <= 1
-            ):
+            if grid is not None and is_seen and control.excess(grid) <= 1:
                 passed += 1
             else:
                 chosen, passed = control.search(), 0
@@ -69,7 +68,7 @@ def choose_grid(
             start = None
         except ConvergenceError as failure:
             failures.append(failure)
-        if passed == enough or len(failures) > 2:
+        if len(failures) > 2 or (passed == enough and not scan.is_uncertain):
             break
     if grid is None:
         raise failures[0]

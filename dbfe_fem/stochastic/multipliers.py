@@ -13,7 +13,12 @@ from dbfe_fem.arrays import Array, chunks
 
 @dataclass(frozen=True)
 class Identity:
-    """The single function theta = 1. Below, Y is (terms, w) and the A_k are (K, w, w)."""
+    """The single function theta = 1. Below, Y is (terms, w) and the A_k are (K, w, w).
+
+    `numbers` is how many it reads to multiply one column.
+    """
+
+    numbers = 0
 
     def bind(self, matrices: Array) -> Callable[[Array], Array]:
         """The map from Y to sum_k G_k Y A_k^T."""
@@ -37,6 +42,10 @@ class Stacked:
     """The G_k written out, one below the other: (K * terms, terms), sparse or dense."""
 
     stack: Any
+
+    @property
+    def numbers(self) -> int:
+        return int(self.stack.size)
 
     def _each(self, y: Array) -> Array:
         return (self.stack @ y).reshape(self.stack.shape[0] // len(y), *y.shape)
@@ -74,6 +83,10 @@ class AtNodes:
     table: Array
     projector: Array
     theta: Array
+
+    @property
+    def numbers(self) -> int:
+        return self.table.size + self.projector.size + self.theta.size
 
     def bind(self, matrices: Array) -> Callable[[Array], Array]:
         """Where they fit in memory, each node's own matrix is summed once, for all iterations."""
