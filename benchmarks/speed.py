@@ -7,7 +7,7 @@ import numpy as np
 
 import dbfe_fem
 from benchmarks import cases
-from benchmarks.timing import Process, dbfe, run_seconds
+from benchmarks.timing import Process, dbfe, lone_run_seconds, run_seconds
 from dbfe_fem.arrays import Array
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.simulator.runs import Simulator
@@ -130,7 +130,7 @@ def ranks(folder: Path) -> Figures:
 
 def _against_direct(case: Path, output: Path) -> Figures:
     run = dbfe("calibrate", case, output)
-    a_run = run.summary["seconds"]["simulator"] / run.summary["simulator_runs"]
+    a_run = lone_run_seconds(case)
     return _calibrated(run) | {"run_seconds": a_run, "speedup": _PAPER_DIRECT_RUNS * a_run / run.seconds}
 
 

@@ -44,13 +44,20 @@ def dbfe(
     return Process(seconds, usage.ru_maxrss / 2**20, json.loads((output / "summary.json").read_text()))
 
 
-def _median_seconds(work: Callable[[], Any]) -> float:
+def _median_seconds(work: Callable[[], Any], repeats: int = 15) -> float:
     times = []
-    for _ in range(15):
+    for _ in range(repeats):
         start = perf_counter()
         work()
         times.append(perf_counter() - start)
     return float(np.median(times))
+
+
+def lone_run_seconds(case: Path) -> float:
+    """One run by our simulator, of a case that sets its time step."""
+    model = Discretisation(problem := dbfe_fem.load(case))
+    simulator, draw = Simulator(model), model.unknowns.median()
+    return _median_seconds(lambda: simulator.run(draw, simulator.regular_grid(problem.step)), repeats=3)
 
 
 def run_seconds(case: Path) -> tuple[float, float]:

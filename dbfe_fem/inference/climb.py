@@ -16,6 +16,11 @@ _TRIAL_SHARES = np.array([1.0, 0.2])
 """Of the trust radius, tried side by side."""
 _SETTLED = 0.02
 """In log density. A climb far below the best stops sooner, at this much more for every four that it lacks."""
+_GROWTH, _SHRINKAGE = 3.0, 5.0
+"""Of the trust radius, from the step that rose or the shortest that did not."""
+_STUCK = 1e-3
+"""The squared radius, in a fit's least variance, below which a step is not worth trying."""
+_BISECTIONS = 14
 _ROUGH_MOVES, _FINE_MOVES = (1.0, 0.3, 0.1), tuple(2.0 * 0.5 ** np.arange(10))
 """In prior standard deviations: a search by halving, for the noise level and its like."""
 
@@ -152,10 +157,10 @@ def _step(context: Context, fits: Fits, rows: Array, radii: Array) -> tuple[Arra
     enough = _SETTLED * (1 + (fits.heights.max() - fits.heights[rows]) / 4)
     radii = np.where(
         better,
-        np.minimum(np.maximum(3 * lengths.ravel()[best], radii * (best % 2 == 0)), _LARGEST_RADIUS),
-        lengths[:, -1] / 5,
+        np.minimum(np.maximum(_GROWTH * lengths.ravel()[best], radii * (best % 2 == 0)), _LARGEST_RADIUS),
+        lengths[:, -1] / _SHRINKAGE,
     )
-    is_stuck = ~better & (radii**2 < 1e-3 * variances.min(axis=1))
+    is_stuck = ~better & (radii**2 < _STUCK * variances.min(axis=1))
     return (np.maximum(promised, fits.heights[rows] - before) > enough) & ~is_stuck, radii
 
 
@@ -163,7 +168,7 @@ def _damped(along: Array, variances: Array, lengths: Array) -> Array:
     """Steps (count, trials, d) on the principal axes, each damped to its length, by bisection."""
     along, curvatures = along[:, None], 1 / variances[:, None]
     low, high = np.full(lengths.shape, -10.0), np.log(np.linalg.norm(along, axis=2) / (lengths + 1e-300) + 1)
-    for _ in range(14):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         is_long = np.linalg.norm(along / (curvatures + np.exp(middle)[..., None]), axis=2) > lengths
         low, high = np.where(is_long, middle, low), np.where(is_long, high, middle)

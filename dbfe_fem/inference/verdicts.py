@@ -8,13 +8,13 @@ from typing import Literal
 
 import numpy as np
 
-from dbfe_fem.arrays import Array, evenly
+from dbfe_fem.arrays import Array
 from dbfe_fem.errors import log
 from dbfe_fem.inference.comparison import Comparison, Runs
 from dbfe_fem.inference.context import Context
-from dbfe_fem.inference.survey import Survey, weigh_peaks
+from dbfe_fem.inference.objections import find_objection, peak_shares
+from dbfe_fem.inference.survey import Survey
 from dbfe_fem.sampling.convergence import WANTED_ESS, Chains
-from dbfe_fem.sampling.covariance import effective_count
 from dbfe_fem.sampling.delayed import delayed_acceptance
 from dbfe_fem.sampling.density import LogDensity
 from dbfe_fem.sampling.importance import normalised, resample
@@ -25,7 +25,6 @@ from dbfe_fem.surrogate.expansions import Responses, Surrogate
 
 type Verdict = Literal["verified", "corrected", "unverified"]
 
-FAILURE_REMEDY = "Shorten time.step, or narrow the priors to where the equation has a solution."
 _STARTING_DRAWS = 1000
 _CHAINS = 6, 32
 """The fewest, which reach R-hat with the wanted ESS; and the most, where draws are cheap."""
@@ -58,7 +57,7 @@ def conclude(
     efficiency, runs = comparison.efficiency(), comparison.runs
     log.info("Checked against the simulator: efficiency %.3f", efficiency)
     needed = policy.least_efficiency if is_last else policy.wanted_efficiency
-    misplaced = comparison.misplaced(survey.peaks.label(runs.scores), _held(survey, chains))
+    misplaced = comparison.misplaced(survey.peaks.label(runs.scores), peak_shares(survey, chains))
     is_off = misplaced > policy.misplaced[is_last] or comparison.reading_error > policy.largest_error
     if not runs.failed and (efficiency < needed or is_off):
         return None, comparison
@@ -67,7 +66,7 @@ def conclude(
         f"{len(runs.scores)} simulator runs at posterior draws agree with {what} "
         f"(efficiency {efficiency:.3f})."
     )
-    objection = _objection(context, survey, chains, weights, 0.0, runs.failed / len(runs.scores))
+    objection = find_objection(context, survey, chains, weights, 0.0, runs.failed / len(runs.scores))
     verdict: Verdict = "unverified" if objection else "verified"
     return Judged(chains, verdict, objection or agreed, False, efficiency, comparison.probe_error), comparison
 
@@ -91,7 +90,7 @@ def correct(context: Context, survey: Survey, surrogate: Surrogate, spread: floa
                 guide, posterior.density(context.forward.simulate), start, context.rng, budget=policy.budget
             )
         if corrected.converged:
-            objection = _objection(context, survey, corrected, survey.pool.weights, survey.error)
+            objection = find_objection(context, survey, corrected, survey.pool.weights, survey.error)
             reason = f"{found}, so the draws were corrected with {corrected.evaluations} simulator runs."
             return Judged(
                 corrected, "unverified" if objection else "corrected", objection or reason, True, efficiency
@@ -109,7 +108,7 @@ def sample_simulator(context: Context, survey: Survey) -> Judged:
     log.info("Sampling with the simulator")
     density, weights = context.posterior.density(context.forward.simulate), survey.pool.weights
     chains = _sample(context, survey, density, weights, context.forward.costs().simulator)
-    objection = _objection(context, survey, chains, weights, survey.error)
+    objection = find_objection(context, survey, chains, weights, survey.error)
     return Judged(
         chains,
         "unverified" if objection else "verified",
@@ -194,67 +193,3 @@ def _check(
     return Comparison(
         context.posterior, Runs(scores, context.forward.simulate(context.inner(scores))), surrogate, spread
     )
-
-
-def _objection(
-    context: Context, survey: Survey, chains: Chains, weights: Array, error: float, failed: float = 0.0
-) -> str:
-    """Why draws that the simulator bears out may still not be the posterior; empty if there is no reason.
-
-    `weights` are those of the survey's draws, by a density with that `error`.
-    """
-    policy = context.policy
-    if (lost := max(failed, survey.pool.lost, chains.failures / chains.evaluations)) > policy.lost_share:
-        return f"Runs fail in {lost:.1%} of the posterior, which may be cut short there. {FAILURE_REMEDY}"
-    if survey.failed > policy.unsearched_share:
-        return f"Runs fail in {survey.failed:.0%} of the prior, which is left unsearched. {FAILURE_REMEDY}"
-    if not survey.pool.is_whole:
-        return (
-            "The posterior lies along a ridge too long and thin to follow to its ends. Fix or narrow "
-            "one of the unknowns that the readings cannot tell apart."
-        )
-    if not chains.converged:
-        remedy = (
-            "Raise sampler.samples, or leave it out."
-            if policy.samples
-            else "Fix unknowns that the readings cannot tell apart, or set sampler.samples higher."
-        )
-        return (
-            f"The chains did not converge (ESS {chains.ess.min():.0f}, "
-            f"R-hat {chains.rhat.max():.3f}). {remedy}"
-        )
-    held = _held(survey, chains)
-    if _imbalance(context, survey, chains, survey.pool.points, weights, error):
-        # The fault may be the weighing's, so it is done again with more care, and told where the chains went.
-        witnesses = chains.flat[evenly(len(chains.flat), policy.weighing_size)]
-        pool = weigh_peaks(context, survey.peaks.mixture, witnesses, effort=5)
-        if peak := _imbalance(context, survey, chains, pool.points, pool.weights, survey.error):
-            return (
-                f"A peak with {peak[1]:.1%} of the posterior holds {held[peak[0]]:.1%} of the draws. "
-                "Raise sampler.samples, or narrow the priors to one peak at a time."
-            )
-    return ""
-
-
-def _held(survey: Survey, chains: Chains) -> Array:
-    """Each peak's share of the draws."""
-    return np.bincount(survey.peaks.label(chains.flat), minlength=len(survey.peaks.weights)) / len(
-        chains.flat
-    )
-
-
-def _imbalance(
-    context: Context, survey: Survey, chains: Chains, points: Array, weights: Array, error: float
-) -> tuple[int, float] | None:
-    """A peak and its weight by these points, if chance and `error` cannot explain its share of draws."""
-    held = _held(survey, chains)
-    expected = np.bincount(survey.peaks.label(points), weights, len(held))
-    variance = np.maximum(np.abs(expected * (1 - expected)), held * (1 - held))
-    chance = np.sqrt(variance * (1 / chains.ess.min() + 1 / effective_count(weights)))
-    excess = (
-        np.abs(held - expected)
-        - context.policy.weight_sigmas * chance
-        - np.expm1(min(2 * error, 1)) * variance
-    )
-    worst = int(excess.argmax())
-    return (worst, float(expected[worst])) if excess[worst] > context.policy.checked_weight else None

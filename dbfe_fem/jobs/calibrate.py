@@ -10,9 +10,9 @@ from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.inference import calibration as loop
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.diagnostics import prior_notices, residual_notices
+from dbfe_fem.inference.objections import FAILURE_REMEDY
 from dbfe_fem.inference.policy import Policy
 from dbfe_fem.inference.posterior import Posterior
-from dbfe_fem.inference.verdicts import FAILURE_REMEDY
 from dbfe_fem.jobs.calibration import Calibration
 from dbfe_fem.jobs.common import check_method, check_samples, started
 from dbfe_fem.jobs.findings import Findings, findings_of

@@ -21,6 +21,9 @@ _UNDERRATED = 5.0
 """The ratio of the density to the mixture at which a point gets a component of its own."""
 _NEW_COMPONENTS = 48
 _POOR_EFFICIENCY = 0.3
+_SHAPE_COST = 10
+"""Evaluations for each variable."""
+_REWEIGHTINGS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,10 +119,10 @@ def weigh(
         if (size >= wanted and not underrated.any()) or spent >= budget:
             typical = np.median(values[resample(pool.weights, 99, rng)])
             return replace(pool, is_whole=not (underrated & (found > typical))[: matters.sum()].any())
-        # A shape costs several evaluations for each variable.
         order = np.flatnonzero(underrated)[np.argsort(-found[underrated])]
         chosen = order[: min(_NEW_COMPONENTS, wanted // (2 * dimension))]
-        parts, witnesses, spent = [mixture], np.empty((0, dimension)), spent + 10 * dimension * len(chosen)
+        parts, witnesses = [mixture], np.empty((0, dimension))
+        spent += _SHAPE_COST * dimension * len(chosen)
         if len(chosen):
             new, masses = _apart(suspects[chosen], terrain.shapes(suspects[chosen]), found[chosen])
             parts.append(new)
@@ -150,7 +153,7 @@ def _pooled(points: Array, values: Array, mixture: Mixture, counts: Array, forme
     weights = normalised(log_target - log_proposal)
     # Expectation-maximisation of the components' shares.
     shares = np.pad(former, (0, len(counts) - len(former))) / 2 + 0.5 / len(counts)
-    for _ in range(12):
+    for _ in range(_REWEIGHTINGS):
         shares = shares * (ratios @ (weights / (shares @ ratios + 1e-300)))
     lost = float(np.mean(shares @ ratios * np.isnan(values)))
     return Pool(points, log_target, log_proposal, Mixture(shares, mixture.means, mixture.factors), lost)

@@ -5,8 +5,8 @@ import pytest
 from numpy_model import NumpyModel, context
 
 from dbfe_fem.inference.calibration import calibrate, calibrate_directly
+from dbfe_fem.inference.objections import find_objection
 from dbfe_fem.inference.search import search
-from dbfe_fem.inference.verdicts import _objection
 
 TIMES = np.linspace(0.1, 1, 20)
 GRID = np.linspace(-7, 7, 400_001)[:, None]
@@ -145,9 +145,9 @@ def test_draws_that_lack_a_peak_are_objected_to():
     given = context(NumpyModel(respond), 1, TIMES, 0.01)
     outcome = calibrate(given)
     chains, survey = outcome.judged.chains, outcome.survey
-    assert _objection(given, survey, chains, survey.pool.weights, 0.0) == ""
+    assert find_objection(given, survey, chains, survey.pool.weights, 0.0) == ""
     np.abs(chains.draws, out=chains.draws)
-    assert "of the draws" in _objection(given, survey, chains, survey.pool.weights, 0.0)
+    assert "of the draws" in find_objection(given, survey, chains, survey.pool.weights, 0.0)
 
 
 def test_a_run_goes_on_from_any_state():
