@@ -1,4 +1,4 @@
-"""python -m benchmarks.verdicts [FAMILY]... [--first N] [--count N] [--processes N]"""
+"""python -m benchmarks.verdicts [FAMILY]... [--first N] [--count N] [--processes N] [--no-ensemble]"""
 
 import argparse
 import json
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.verdicts.families import FAMILIES
-from benchmarks.verdicts.study import run
+from benchmarks.verdicts.study import run, without_ensemble
 
 
 def table(rows: Sequence[dict[str, Any]]) -> str:
@@ -38,10 +38,12 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the first problem's number, which seeds it")
     parser.add_argument("--count", type=int, default=26, help="problems of each family")
     parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument("--no-ensemble", action="store_true", help="search as on a large mesh")
     parser.add_argument("-o", "--output", type=Path, default=Path("results/verdicts"))
     arguments = parser.parse_args()
     numbers, rows = range(arguments.first, arguments.first + arguments.count), []
-    with multiprocessing.get_context("spawn").Pool(arguments.processes) as pool:
+    prepare = without_ensemble if arguments.no_ensemble else None
+    with multiprocessing.get_context("spawn").Pool(arguments.processes, prepare) as pool:
         jobs = [(family, number) for number in numbers for family in arguments.families]
         for row in pool.imap_unordered(partial(run, arguments.output), jobs):
             rows.append(row)

@@ -21,6 +21,8 @@ _GROWTH, _SHRINKAGE = 3.0, 5.0
 _STUCK = 1e-3
 """The squared radius, in a fit's least variance, below which a step is not worth trying."""
 _BISECTIONS = 14
+_HUGE = 1e100
+"""Still safe to square. A reduced model that is unstable at a draw can return more."""
 _ROUGH_MOVES, _FINE_MOVES = (1.0, 0.3, 0.1), tuple(2.0 * 0.5 ** np.arange(10))
 """In prior standard deviations: a search by halving, for the noise level and its like."""
 
@@ -124,10 +126,10 @@ def linearised(context: Context, points: Array, u: Array, diagonals: Array) -> t
         white = posterior.residuals(moved[row], states, points[row])
         with np.errstate(all="ignore"):
             slopes = (white[0] - white[1:]) / steps[row, :, None]
-        slopes = np.where(np.abs(slopes) < 1e100, slopes, 0.0)
+        slopes = np.where(np.abs(slopes) < _HUGE, slopes, 0.0)
         precisions[row][np.ix_(acting, acting)] += slopes @ slopes.T
         pulls[row, acting], squares[row] = slopes @ white[0], white[0] @ white[0]
-    return precisions, pulls, squares
+    return precisions, np.clip(pulls, -_HUGE, _HUGE), squares
 
 
 def _step(context: Context, fits: Fits, rows: Array, radii: Array) -> tuple[Array, Array]:

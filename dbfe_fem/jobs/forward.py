@@ -39,7 +39,7 @@ from dbfe_fem.surrogate.expansions import LocalExpansion, Responses
 from dbfe_fem.surrogate.forward import Costs, Solved
 
 _LEAST_RETRIES = 2
-_LARGEST_ENSEMBLE = 20_000
+LARGEST_ENSEMBLE = 20_000
 """Nodes. On a larger mesh it is not worth ordering them to see what a band would cost."""
 _WORTH_OF_EXACTNESS = 0.5
 """Nominal seconds, doubled for each level. The simulator itself never has to be made sharper."""
@@ -61,7 +61,7 @@ class Forward:
         self._chosen: TimeGrid | None = None
         self._reduced: Ensemble | None = None
         self._admissible = Admissible(pde)
-        self._mesh = WholeMesh(pde) if pde.space.global_size <= _LARGEST_ENSEMBLE else None
+        self._mesh = WholeMesh(pde) if pde.space.global_size <= LARGEST_ENSEMBLE else None
         self._progress = Progress("simulator run"), Progress("run of the stand-in")
         self._price()
 
