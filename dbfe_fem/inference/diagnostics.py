@@ -119,11 +119,11 @@ def _conflict(name: str, draws: Array) -> str:
             "bending the result. Raise its std or shorten its length, or look for what the equation "
             "leaves out."
         )
-    centre = float(np.median(draws))
+    centre = float(draws.mean())
     side, beyond = ("upper", "above") if centre > 0 else ("lower", "below")
     return (
         f"The readings push '{name}' to the {side} end of its prior: only {100 * ndtr(-abs(centre)):.2g}% "
-        f"of the prior lies {beyond} the posterior median, so the prior may be holding it back. "
+        f"of the prior lies {beyond} the posterior's centre, so the prior may be holding it back. "
         "Check its units, and widen the prior or move its bound."
     )
 
