@@ -58,6 +58,10 @@ class Fits:
     def log_volumes(self) -> Array:
         return (self.points.shape[1] * np.log(2 * np.pi) - np.linalg.slogdet(self.precisions)[1]) / 2
 
+    @property
+    def log_masses(self) -> Array:
+        return self.heights + self.log_volumes
+
     def gaussians(self) -> Mixture:
         variances, axes = principal(self.precisions)
         return Mixture(np.ones(len(self)), self.points, triangles(axes * np.sqrt(variances)[:, None]))

@@ -40,7 +40,8 @@ class Comparison:
     ) -> None:
         self.posterior, self.runs, exact = posterior, runs, runs.responses
         self._ours = stand_in(runs.scores[:, : len(posterior.inner)])
-        self._sound = sound = np.isfinite(posterior.predict(runs.scores, exact.readings)).all(axis=1)
+        predicted = posterior.predict(runs.scores, exact.readings)
+        self._sound = sound = np.isfinite(predicted).all(axis=1)
         if not sound.any():
             raise posterior.nowhere_possible()
         self._typical, readings = np.median(runs.scores, axis=0), exact.readings[sound]
@@ -52,9 +53,7 @@ class Comparison:
             / np.maximum(exact.probes[sound].std(axis=0), floor)
         )
         with np.errstate(invalid="ignore", over="ignore"):
-            self._errors = posterior.predict(runs.scores, exact.readings) - posterior.predict(
-                runs.scores, self._ours.readings
-            )
+            self._errors = predicted - posterior.predict(runs.scores, self._ours.readings)
             parts = (self._whiten(self._errors), (exact.probes - self._ours.probes) * self._probe_scale)
             self._at_readings, self._at_probes = (
                 np.nan_to_num(np.sum(p**2, axis=1), nan=1e100, posinf=1e100) for p in parts
@@ -65,10 +64,13 @@ class Comparison:
     def _whiten(self, errors: Array) -> Array:
         return self.posterior.likelihood.whiten(errors, self.posterior.scalars(self._typical[None]))
 
+    def _chosen(self, among: Array | None) -> Array:
+        """The sound runs `among` some, or all the sound runs if there are none."""
+        return among & self._sound if among is not None and (among & self._sound).any() else self._sound
+
     def error(self, among: Array | None = None) -> float:
         """At readings and probes together; `among` some of the runs, if there are any."""
-        chosen = self._sound if among is None or not (among & self._sound).any() else among & self._sound
-        return float(np.sqrt((self._at_readings + self._at_probes)[chosen].mean()))
+        return float(np.sqrt((self._at_readings + self._at_probes)[self._chosen(among)].mean()))
 
     def _gains(self, u: Array, step: Array | float) -> Array:
         """How much each sensor's reading changes with u there."""
@@ -84,9 +86,7 @@ class Comparison:
 
     def sharpness(self, among: Array) -> float:
         """The size, against the noise alone, of an error as large as the spread of u `among` some runs."""
-        readings = self.runs.responses.readings[
-            among & self._sound if (among & self._sound).any() else self._sound
-        ]
+        readings = self.runs.responses.readings[self._chosen(among)]
         spread = np.sqrt(readings.var(axis=0).mean())
         noise = self.posterior.likelihood.noise_std(self.posterior.values(self._typical[None]))[0]
         return float(

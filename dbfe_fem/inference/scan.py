@@ -39,12 +39,12 @@ class Scan:
 
 def even_points(count: int, dimension: int, rng: np.random.Generator) -> Array:
     """A randomly shifted Kronecker sequence in the unit cube, whose every leading part is spread evenly."""
-    root = 2.0
-    for _ in range(60):
-        root = (1 + root) ** (1 / (dimension + 1))
     # In many dimensions the strides crowd together, and the sequence is worse than chance.
     if dimension > 12:
         return rng.random((count, dimension))
+    root = 2.0
+    for _ in range(60):
+        root = (1 + root) ** (1 / (dimension + 1))
     return (rng.random(dimension) + np.outer(np.arange(count), root ** -np.arange(1.0, dimension + 1))) % 1
 
 

@@ -49,14 +49,14 @@ def search(context: Context) -> tuple[Survey, Runs]:
     climbed, passed = _climb_from(context, scanned)
     fits, level = _follow(context, as_candidates(context, climbed, doubt, scanned.signal), max(level, 1))
     weights, factors = (
-        normalised(fits.heights + fits.log_volumes),
+        normalised(fits.log_masses),
         PosteriorTerrain(context).shapes(fits.points),
     )
     survey, runs = take_survey(
         context, Mixture(weights, fits.points, factors), _witnesses(context, scanned, passed, fits), level
     )
 
-    peaks = np.sum(survey.peaks.weights >= policy.checked_weight)
+    peaks = survey.peaks.count(policy.checked_weight)
     log.info(
         "Searched the prior at %d points: %d candidate(s), %d peak(s)",
         len(scanned.points),
@@ -132,7 +132,7 @@ def _climb_from(context: Context, scanned: Scan) -> tuple[Fits, Array]:
     starts = np.vstack([np.zeros(posterior.dimension), scanned.points[scanned.starts]])
     fits, passed = climb(context, starts[:size])
     for done in range(size, min(len(starts), policy.waves * size), size):
-        masses = _nonempty(context, fits).heights + fits.log_volumes
+        masses = _nonempty(context, fits).log_masses
         if fits.origins[masses > masses.max() + np.log(NEGLIGIBLE)].max() < done - size / 3:
             break
         more, also = climb(context, starts[done : done + size], done)
@@ -146,7 +146,7 @@ def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits,
     The likeliest are followed first: once their heights are known, they rule out far more of the others.
     """
     policy, candidates = context.policy, measured(context, candidates, _TRIAL_RUNS)
-    masses = candidates.fits.heights + candidates.fits.log_volumes
+    masses = candidates.fits.log_masses
     is_likely = masses >= masses.max() + np.log(NEGLIGIBLE)
     fits, waiting = candidates.fits[is_likely], candidates[~is_likely]
     for _ in range(policy.waves):

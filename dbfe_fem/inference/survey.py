@@ -50,7 +50,7 @@ class Survey:
     def laws(self, context: Context) -> list[InputLaw]:
         """For the peaks that are heavy enough for an expansion."""
         policy = context.policy
-        count = np.clip(np.sum(self.peaks.weights >= policy.expanded_weight), 1, policy.most_expansions)
+        count = np.clip(self.peaks.count(policy.expanded_weight), 1, policy.most_expansions)
         return [law_around(context.posterior.inner, *self.peaks.gaussian(k, self.pool)) for k in range(count)]
 
 
@@ -105,10 +105,7 @@ def prepare_runs(context: Context, survey: Survey) -> Runs:
 
 def sharpen(context: Context, survey: Survey, level: int, evaluations: int) -> None:
     """Fit a stand-in of that level to the posterior."""
-    mixture, peaks = (
-        survey.peaks.mixture.flattened(),
-        int(np.sum(survey.peaks.weights >= context.policy.checked_weight)),
-    )
+    mixture, peaks = survey.peaks.mixture.flattened(), survey.peaks.count(context.policy.checked_weight)
     first = survey.draws(TRAINING_RUNS * level, context.policy.checked_weight, context.rng)
     edges = _edges(context, survey)
     draws = np.vstack(

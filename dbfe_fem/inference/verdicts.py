@@ -123,7 +123,7 @@ def _sample(
     """From the survey's draws, if they have `weights` under this density. Each point has that `cost`."""
     policy, rng, lone_run = context.policy, context.rng, context.forward.costs().lone_run
     affordable = policy.search_seconds / (cost + 1e-12)
-    has_several = np.sum(survey.peaks.weights >= policy.checked_weight) > 1
+    has_several = survey.peaks.count(policy.checked_weight) > 1
     with context.stopwatch.phase("sampling"):
         return sample(
             density,

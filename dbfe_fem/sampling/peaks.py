@@ -25,6 +25,9 @@ class Peaks:
     def weights(self) -> Array:
         return np.bincount(self.groups, self.mixture.weights)
 
+    def count(self, least_weight: float) -> int:
+        return int(np.sum(self.weights >= least_weight))
+
     def label(self, points: Array) -> Array:
         return self.groups[self.mixture.heavy_terms(points).argmax(axis=0)]
 
