@@ -137,7 +137,7 @@ def _corners(sites: Sites) -> list[int]:
 
 def _check_all_finite(pde: Discretisation, draw: Values, circumstance: str) -> None:
     for term in pde.terms.linear:
-        _check_finite(pde, term.key, term.clock * term.scalar * term.shape, term.sites, draw, circumstance)
+        _check_finite(pde, term.key, term.coefficient, term.sites, draw, circumstance)
 
 
 def _lowest(pde: Discretisation, given: Given, draw: Values, initial: Array) -> Array:

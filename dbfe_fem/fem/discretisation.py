@@ -116,7 +116,7 @@ class Discretisation:
         capacities = np.zeros(len(self._cell_volumes))
         for term in self.terms.mass:
             if term.pattern == MASS and isinstance(term.sites, CellSites):
-                values = self.coefficients.evaluate(term.clock * term.scalar * term.shape, term.sites, start)
+                values = self.coefficients.evaluate(term.coefficient, term.sites, start)
                 capacities += np.bincount(
                     term.sites.cells, np.nan_to_num(values) * term.sites.weights, len(capacities)
                 )

@@ -27,6 +27,10 @@ class Term:
     scalar: Expression
     shape: Expression
 
+    @property
+    def coefficient(self) -> Expression:
+        return self.clock * self.scalar * self.shape
+
 
 @dataclass(frozen=True, eq=False)
 class NonlinearTerm:
@@ -89,7 +93,7 @@ class Terms:
 
     @property
     def expressions(self) -> list[Expression]:
-        products = [term.clock * term.scalar * term.shape for term in self.linear]
+        products = [term.coefficient for term in self.linear]
         return products + [term.integrand for term in self.nonlinear]
 
     def operator_is_uncertain(self, unknowns: Set[str]) -> bool:

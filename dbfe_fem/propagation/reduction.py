@@ -92,9 +92,7 @@ class Reduction:
         start = {**select(self.draws, 0), "t": self._times[:1]}
         # Where there is no capacity, volume decides.
         entries = sum(
-            assembler.entries(
-                t.sites, t.pattern, pde.coefficients.evaluate(t.clock * t.scalar * t.shape, t.sites, start)
-            )
+            assembler.entries(t.sites, t.pattern, pde.coefficients.evaluate(t.coefficient, t.sites, start))
             for t in pde.terms.mass
             if t.pattern == ((None, None),)
         ) + np.zeros(len(assembler.columns))

@@ -30,9 +30,7 @@ def _work(pde: Discretisation, grid: TimeGrid) -> tuple[int, int]:
     """The solves and the factorisations of one run."""
     steps, terms = np.diff(grid.times), pde.terms
     stages = 2 * len(steps)
-    if terms.nonlinear or any(
-        "t" in (t.clock * t.scalar * t.shape).names for t in terms.mass + terms.stiffness
-    ):
+    if terms.nonlinear or any("t" in t.coefficient.names for t in terms.mass + terms.stiffness):
         return stages * (NEWTON_ITERATIONS if terms.nonlinear else 1), len(steps)
     return stages, 1 + int(np.sum(np.abs(np.diff(steps)) > 1e-6 * steps[1:]))
 

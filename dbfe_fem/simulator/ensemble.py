@@ -122,7 +122,7 @@ class _Batch:
         self._shapes: dict[Assembled, Array] = {}
         self._symbols = {part: part.places.symbols(draws) for part in system.nonlinear}
         self._operators = [part.term for part in (*system.mass, *system.stiffness)]
-        self._moves = any("t" in (t.clock * t.scalar * t.shape).names for t in self._operators)
+        self._moves = any("t" in t.coefficient.names for t in self._operators)
         self._amplitudes: list[Array] | None = None
         self._factorised = 0.0
         self._held: tuple[Array, Array] | None = None

@@ -19,7 +19,7 @@ class ForcingScan:
 
     def __init__(self, simulator: Simulator) -> None:
         pde, end = simulator.pde, simulator.pde.problem.end
-        sited = [(t.clock * t.scalar * t.shape, t.sites) for t in pde.terms.linear]
+        sited = [(t.coefficient, t.sites) for t in pde.terms.linear]
         sited += [
             (t.integrand.substitute(dict.fromkeys(t.slopes, 1.0)), t.sites) for t in pde.terms.nonlinear
         ]
