@@ -16,7 +16,6 @@ from scipy.sparse.linalg import splu
 import dbfe_fem
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.simulator.runs import Simulator
-from dbfe_fem.simulator.scheme import GAMMA, stage_times
 
 
 @dataclass(frozen=True)
@@ -74,8 +73,9 @@ def run_seconds(case: Path) -> tuple[float, float]:
     ]
     stiffness = assembler.matrix(sum(assembler.entries(term.sites, term.pattern, c) for term, c in values))
     load = assembler.vector(source.sites, None, model.coefficients.evaluate(source.shape, source.sites, draw))
-    mass = assembler.mass / (GAMMA * problem.step)
-    clocks = source.clock({"t": np.array([stage_times(*step) for step in grid.steps()])})
+    gamma = grid.tableau.gamma
+    mass = assembler.mass / (gamma * problem.step)
+    clocks = source.clock({"t": grid.stage_times.reshape(-1, 2)})
 
     def lean() -> Any:
         options = {"SymmetricMode": True}
@@ -83,7 +83,7 @@ def run_seconds(case: Path) -> tuple[float, float]:
         u = np.zeros(len(load))
         for first, second in clocks:
             change = factors.solve(mass @ u - first * load) - u
-            u = factors.solve(mass @ (u + (1 - GAMMA) / GAMMA * change) - second * load)
+            u = factors.solve(mass @ (u + (1 - gamma) / gamma * change) - second * load)
         return u
 
     np.testing.assert_allclose(lean(), simulator.run(draw, grid, [problem.end]).fields[:, 0], atol=1e-8)

@@ -72,16 +72,11 @@ class Comparison:
         """At readings and probes together; `among` some of the runs, if there are any."""
         return float(np.sqrt((self._at_readings + self._at_probes)[self._chosen(among)].mean()))
 
-    def _gains(self, u: Array, step: Array | float) -> Array:
-        """How much each sensor's reading changes with u there."""
-        below, above = self.posterior.predict(self._typical[None], np.array([u - step, u + step]))
-        return np.nan_to_num((above - below) / (2 * step), nan=1.0, posinf=1.0, neginf=1.0)
-
     def energies(self, expansion: LocalExpansion) -> Array:
         """The squared norm of each chaos term, in the units of `error`."""
         terms = (expansion.interpolation @ expansion.record).T
-        step = 1e-3 * np.linalg.norm(terms[1:], axis=0) + 1e-9 * np.abs(terms[0]) + 1e-200
-        white = self._whiten(terms * self._gains(terms[0], step))
+        gains = self.posterior.gains(self._typical, terms[0], 1e-3 * np.linalg.norm(terms[1:], axis=0))
+        white = self._whiten(terms * gains)
         return np.sum(white**2, axis=1) + self._probe_scale**2 @ expansion.probes**2
 
     def sharpness(self, among: Array) -> float:
@@ -89,9 +84,8 @@ class Comparison:
         readings = self.runs.responses.readings[self._chosen(among)]
         spread = np.sqrt(readings.var(axis=0).mean())
         noise = self.posterior.likelihood.noise_std(self.posterior.values(self._typical[None]))[0]
-        return float(
-            spread * np.linalg.norm(self._gains(readings.mean(axis=0), 1e-3 * spread + 1e-200) / noise)
-        )
+        gains = self.posterior.gains(self._typical, readings.mean(axis=0), 1e-3 * spread)
+        return float(spread * np.linalg.norm(gains / noise))
 
     def extra_variance(self) -> Array:
         """A variance (readings,) that, added to the noise, covers the errors."""

@@ -73,6 +73,12 @@ class Posterior:
         """As `measure`, for normal scores."""
         return u if self._reads_u else self.measure(u, self.values(scores))
 
+    def gains(self, scores: Array, u: Array, step: Array) -> Array:
+        """How much each reading changes with u there (readings,), for the draw `scores` (d,)."""
+        step = step + 1e-9 * np.abs(u) + 1e-200
+        below, above = self.predict(scores[None], np.array([u - step, u + step]))
+        return np.nan_to_num((above - below) / (2 * step), nan=1.0, posinf=1.0, neginf=1.0)
+
     def residuals(self, scores: Array, u: Array, typical: Array) -> Array:
         """Observed less predicted (count, readings), whitened with the noise of the draw `typical` (d,)."""
         with np.errstate(all="ignore"):

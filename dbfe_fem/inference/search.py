@@ -25,7 +25,7 @@ from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.scan import Scan, even_points, scan, scan_points
 from dbfe_fem.inference.survey import Survey, take_survey
 from dbfe_fem.inference.terrain import PosteriorTerrain
-from dbfe_fem.inference.training import TRAINING_DRAWS, TRAINING_RUNS, fit_stand_in, fit_steps
+from dbfe_fem.inference.training import STEP_DRAWS, TRAINING_DRAWS, TRAINING_RUNS, fit_stand_in, fit_steps
 from dbfe_fem.sampling.importance import NEGLIGIBLE, normalised
 from dbfe_fem.sampling.mixture import Mixture
 from dbfe_fem.stochastic.unknowns import InputLaw, stratified_normals
@@ -75,7 +75,10 @@ def _sharpened(context: Context, fits: Fits, level: int) -> Fits:
         law_around(context.posterior.inner, mean, f @ f.T)
         for mean, f in zip(gaussians.means, gaussians.factors, strict=True)
     )
-    fit_steps(context, list(islice(laws, policy.most_expansions)), fits.points)
+    typical = gaussians.draw(STEP_DRAWS, context.rng)
+    # Gauss-Newton knows nothing of the noise level.
+    typical[:, context.posterior.scaling] = fits.points[0, context.posterior.scaling]
+    fit_steps(context, list(islice(laws, policy.most_expansions)), typical, is_one_peak=len(fits) == 1)
     centres, draws = (
         fits.points[:MOST_RUNS],
         gaussians.widened(policy.training_width).draw(TRAINING_DRAWS, context.rng),
@@ -158,7 +161,8 @@ def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits,
         # Between candidates, an error tells in proportion to residuals that are larger than the noise.
         leverage = np.maximum(1, (len(followed) > 1) * followed.misfits / np.sqrt(followed.fits.u.shape[1]))
         error = float((leverage * followed.errors)[followed.is_measured].max(initial=0.0))
-        if not len(waiting) and max(error, followed.step_errors.max()) <= policy.search_error:
+        step_error = followed.step_errors.max() * (len(followed) > 1)
+        if not len(waiting) and max(error, step_error) <= policy.search_error:
             return followed.fits, level
         level = min(policy.sharpest, level + (error > policy.search_error))
         fits, waiting = followed.fits.joined(waiting.fits), waiting[np.empty(0, dtype=int)]

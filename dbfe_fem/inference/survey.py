@@ -12,7 +12,7 @@ from dbfe_fem.inference.candidates import (
 from dbfe_fem.inference.comparison import Comparison, Runs
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.terrain import PosteriorTerrain, ends
-from dbfe_fem.inference.training import TRAINING_DRAWS, TRAINING_RUNS, fit_stand_in, fit_steps
+from dbfe_fem.inference.training import STEP_DRAWS, TRAINING_DRAWS, TRAINING_RUNS, fit_stand_in, fit_steps
 from dbfe_fem.sampling.importance import NEGLIGIBLE, Pool, resample, weigh
 from dbfe_fem.sampling.mixture import Mixture
 from dbfe_fem.sampling.peaks import Peaks, find_peaks
@@ -97,8 +97,10 @@ def weigh_peaks(context: Context, start: Mixture, witnesses: Array, effort: int 
 def prepare_runs(context: Context, survey: Survey) -> Runs:
     """Fit the time steps to the peaks, and run the simulator at some draws from each."""
     policy = context.policy
-    draws = survey.draws(context.run_count(policy.assessing_runs), policy.checked_weight, context.rng)
-    fit_steps(context, survey.laws(context), draws)
+    typical = survey.pool.points[
+        context.rng.permutation(resample(survey.pool.weights, STEP_DRAWS, context.rng))
+    ]
+    fit_steps(context, survey.laws(context), typical, is_one_peak=survey.peaks.count(NEGLIGIBLE) == 1)
     draws = survey.draws(context.run_count(policy.assessing_runs), policy.checked_weight, context.rng)
     return Runs(draws, context.forward.simulate(context.inner(draws)))
 

@@ -1,16 +1,22 @@
 """Fits the time steps and the stand-in to where the posterior is thought to be."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+
 import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.inference.context import Context
+from dbfe_fem.inference.likelihood import Likelihood
 from dbfe_fem.stochastic.unknowns import InputLaw
+from dbfe_fem.surrogate.forward import Tolerance
 
 TRAINING_DRAWS = 2048
 TRAINING_RUNS = 4
 """For each level of a stand-in."""
 _STEP_ERROR = 0.1
-"""In units of the noise, summed over all readings."""
+"""In standard deviations of the posterior."""
+STEP_DRAWS = 32
 
 
 def fit_stand_in(context: Context, draws: Array, extra_runs: int, level: int, evaluations: int) -> None:
@@ -20,8 +26,42 @@ def fit_stand_in(context: Context, draws: Array, extra_runs: int, level: int, ev
     context.forward.fit_stand_in(context.inner(draws), runs, level, evaluations)
 
 
-def fit_steps(context: Context, laws: list[InputLaw], draws: Array) -> None:
-    """To the noise of the quieter `draws`."""
-    posterior = context.posterior
-    noise = np.quantile(posterior.likelihood.noise_std(posterior.values(draws[:50])), 0.25, axis=0)
-    context.forward.fit_steps(laws, _STEP_ERROR * noise / np.sqrt(len(noise)))
+@dataclass(frozen=True, eq=False)
+class _Shift:
+    """How far errors of u at the readings would move the posterior, as a multiple of `_STEP_ERROR`.
+
+    `spread` (draws, readings) is how the whitened readings vary over it. Without it, all of an error counts.
+    """
+
+    likelihood: Likelihood
+    noise: Mapping[str, float]
+    gains: Array
+    spread: Array | None
+
+    def __call__(self, errors: Array) -> float:
+        white = self.likelihood.whiten((self.gains * errors)[None], self.noise)[0]
+        whole = float(np.linalg.norm(white))
+        if self.spread is None:
+            return whole / _STEP_ERROR
+        # What no unknown can explain is taken for noise, whose level is known to one part in sqrt(2 m).
+        as_noise = whole / (2 * len(white) * _STEP_ERROR**2) ** 0.25
+        return max(min(whole, float(np.linalg.norm(self.spread @ white))) / _STEP_ERROR, as_noise)
+
+
+def fit_steps(context: Context, laws: list[InputLaw], draws: Array, *, is_one_peak: bool) -> None:
+    """To the noise of one of the quieter `draws`. Between peaks, any error can move the weights."""
+    posterior, likelihood, draws = context.posterior, context.posterior.likelihood, draws[:STEP_DRAWS]
+    u, noise = context.approximate(draws), likelihood.noise_std(posterior.values(draws))
+    predicted = posterior.predict(draws, u)
+    if not len(sound := np.flatnonzero(np.isfinite(predicted).all(axis=1))):
+        raise posterior.nowhere_possible()
+    quiet = sound[np.argsort(noise[sound % len(noise)].mean(axis=1))[len(sound) // 4]]
+    scalars = posterior.scalars(draws[[quiet]])
+    gains = posterior.gains(draws[quiet], u[quiet], 1e-3 * u[sound].std(axis=0))
+    spread = likelihood.whiten(predicted[sound] - predicted[sound].mean(axis=0), scalars) / np.sqrt(
+        len(sound)
+    )
+    is_known = is_one_peak and len(sound) > STEP_DRAWS / 4
+    least = _STEP_ERROR / np.linalg.norm(gains / noise[quiet % len(noise)] + 1e-300)
+    shift = _Shift(likelihood, scalars, gains, spread if is_known else None)
+    context.forward.fit_steps(laws, Tolerance(shift, float(least)))

@@ -36,7 +36,7 @@ from dbfe_fem.simulator.whole_mesh import WholeMesh
 from dbfe_fem.stochastic.plans import Plan
 from dbfe_fem.stochastic.unknowns import InputLaw, Values, select
 from dbfe_fem.surrogate.expansions import LocalExpansion, Responses
-from dbfe_fem.surrogate.forward import Costs, Solved
+from dbfe_fem.surrogate.forward import Costs, Solved, Tolerance
 
 _LEAST_RETRIES = 2
 LARGEST_ENSEMBLE = 20_000
@@ -101,10 +101,10 @@ class Forward:
             stand_in += costs.batch_overhead(grid) if alone else 0.0
         self._costs = Costs(lone, simulator, stand_in)
 
-    def fit_steps(self, laws: Sequence[InputLaw], reading_tolerance: Array | None) -> None:
+    def fit_steps(self, laws: Sequence[InputLaw], tolerance: Tolerance | None) -> None:
         share = TIME_SHARE * self.pde.problem.solver.tolerance
         # Until the noise is known, the steps need only show where the posterior is.
-        accuracy = Accuracy(10 * share) if reading_tolerance is None else Accuracy(share, reading_tolerance)
+        accuracy = Accuracy(10 * share) if tolerance is None else Accuracy(share, tolerance.excess)
         with self.stopwatch.phase("simulator"):
             self._chosen = grid_for_laws(self.simulator, laws, accuracy, self._chosen)
         self.grid = through_uncertain_switches(self.simulator, self._chosen, laws)

@@ -18,6 +18,7 @@ from dbfe_fem.stochastic.adaptivity import Spectrum
 from dbfe_fem.stochastic.plans import first_plan, refined
 from dbfe_fem.stochastic.unknowns import InputLaw, Values, select
 from dbfe_fem.surrogate.expansions import Surrogate, law_around
+from dbfe_fem.surrogate.forward import Tolerance
 
 _ATTEMPTS = 3
 _CHECKING_RUNS, _PILOT_RUNS, _FARTHEST_RUNS = 16, 6, 4
@@ -42,6 +43,10 @@ def _floored(std: Array, u: Array) -> Array:
     return np.maximum(std, max(_FLOOR * std.max(), 1e-9 * np.abs(u).max(), 1e-300))
 
 
+def _rms_share(allowed: Array, errors: Array) -> float:
+    return float(np.sqrt(np.mean((errors / allowed) ** 2)))
+
+
 class Pushforward:
     """The model's sensors must be its probes. Every method is collective."""
 
@@ -56,7 +61,8 @@ class Pushforward:
             u = self._forward.simulate(self._scores[evenly(len(self._scores), _PILOT_RUNS)]).probes
             if np.isfinite(u).all() and u.std(axis=0).any():
                 least = 1e-6 * np.abs(u).max()
-                self._forward.fit_steps(self._laws, np.maximum(0.03 * _floored(u.std(axis=0), u), least))
+                allowed = np.maximum(0.03 * _floored(u.std(axis=0), u), least)
+                self._forward.fit_steps(self._laws, Tolerance(partial(_rms_share, allowed), allowed.min()))
 
     def _fit_laws(self) -> list[InputLaw]:
         """A Gaussian for each peak."""

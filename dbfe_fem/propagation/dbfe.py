@@ -17,6 +17,7 @@ from dbfe_fem.propagation.low_rank import leading_directions
 from dbfe_fem.propagation.subspace import Subspace
 from dbfe_fem.propagation.system import GalerkinSystem, MeanSolver, Stage
 from dbfe_fem.simulator.scheme import Scheme
+from dbfe_fem.simulator.time_grid import Instant
 
 _FEWEST_SKETCHES = 4
 _MOST_PASSES = 8
@@ -41,7 +42,7 @@ class Dbfe:
     ) -> None:
         self.system, self.solver, self.comm = system, solver, system.pde.comm
         self.subspace = Subspace(system)
-        self.step_tolerance = tolerance / np.sqrt(len(system.grid.times))
+        self.step_tolerance = tolerance / np.sqrt(len(system.grid.stage_times) / 2 + 1)
         self.most = rank or len(system.basis)
         self._sketches = _FEWEST_SKETCHES
         self.unconverged = 0
@@ -49,15 +50,18 @@ class Dbfe:
 
     def states(self) -> Iterator[tuple[Array, Array]]:
         """The fields (size, w) and coefficients (terms, w) at time 0 and after each step."""
-        scheme = Scheme(self._stage, not self.system.nonlinearity, self.subspace.padded, self._truncate)
-        for y in scheme.march(self._truncate(self.subspace.initial()), self.system.grid.steps()):
+        is_linear = not self.system.nonlinearity
+        scheme = Scheme(self._stage, is_linear, self.subspace.padded, self._truncate, extrapolates=is_linear)
+        for y in scheme.march(self._truncate(self.subspace.initial()), self.system.grid):
             yield self.subspace.fields, y
 
-    def _stage(self, origin: Array, guess: Array, time: float, step: float) -> Array:
+    def _stage(self, origin: Array, guess: Array, instant: Instant) -> Array:
         try:
-            return self._solve(Stage(self.system, time, step), guess, origin)
+            return self._solve(Stage(self.system, instant), guess, origin)
         except (ConvergenceError, np.linalg.LinAlgError) as failure:
-            raise ConvergenceError(f"the expansion broke down at t = {time:.6g} ({failure})") from None
+            raise ConvergenceError(
+                f"the expansion broke down at t = {instant.time:.6g} ({failure})"
+            ) from None
 
     def _allowed(self, y: Array) -> float:
         """Relative to the fluctuation, not to the mean, which may be a million times larger."""
@@ -65,7 +69,7 @@ class Dbfe:
 
     def _solve(self, stage: Stage, guess: Array, origin: Array) -> Array:
         subspace, y = self.subspace, guess.copy()
-        y[:, : subspace.held] = subspace.boundary_coefficients(stage.time)
+        y[:, : subspace.held] = subspace.boundary_coefficients(stage.instant)
         jacobian = None
         if nonlinearity := self.system.nonlinearity:
             mean, rate = subspace.fields @ y[0], subspace.fields @ (y[0] - origin[0]) / stage.step

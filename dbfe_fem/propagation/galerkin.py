@@ -9,6 +9,7 @@ from dbfe_fem.parallel import total
 from dbfe_fem.propagation.anderson import find_root
 from dbfe_fem.propagation.system import Data, GalerkinSystem, MeanSolver, Stage, at_time
 from dbfe_fem.simulator.scheme import Scheme
+from dbfe_fem.simulator.time_grid import Instant
 
 
 class FullGalerkin:
@@ -19,19 +20,19 @@ class FullGalerkin:
 
     def __init__(self, system: GalerkinSystem, solver: MeanSolver, tolerance: float) -> None:
         self.system, self.solver, self.pde = system, solver, system.pde
-        self.step_tolerance = tolerance / np.sqrt(len(system.grid.times))
+        self.step_tolerance = tolerance / np.sqrt(len(system.grid.stage_times) / 2 + 1)
 
     def states(self) -> Iterator[tuple[Array, None]]:
         """X at time 0 and after each step."""
-        x = self._sum(at_time(self.system.initial, 0.0))
+        x = self._sum(self.system.initial_data())
         slope = np.zeros_like(x)
 
-        def solve(origin: Array, _: Array, time: float, step: float) -> Array:
-            x = self._solve(Stage(self.system, time, step), origin + step * slope, origin)
-            slope[:] = (x - origin) / step
+        def solve(origin: Array, _: Array, instant: Instant) -> Array:
+            x = self._solve(Stage(self.system, instant), origin + instant.length * slope, origin)
+            slope[:] = (x - origin) / instant.length
             return x
 
-        for state in Scheme(solve, not self.system.nonlinearity).march(x, self.system.grid.steps()):
+        for state in Scheme(solve, not self.system.nonlinearity).march(x, self.system.grid):
             yield state, None
 
     def _sum(self, data: list[tuple[Data, Array]]) -> Array:
@@ -49,7 +50,7 @@ class FullGalerkin:
 
     def _solve(self, stage: Stage, x: Array, origin: Array) -> Array:
         if self.pde.has_fixed:
-            x[self.pde.fixed] = self._sum(at_time(self.system.boundary, stage.time))[self.pde.fixed]
+            x[self.pde.fixed] = self._sum(at_time(self.system.boundary, stage.instant))[self.pde.fixed]
         nonlinearity, jacobian, terms = self.system.nonlinearity, None, x.shape[1]
         if nonlinearity:
             rate = (x[:, 0] - origin[:, 0]) / stage.step

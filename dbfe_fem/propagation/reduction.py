@@ -21,7 +21,6 @@ from dbfe_fem.simulator import costs
 from dbfe_fem.simulator.batches import Dense
 from dbfe_fem.simulator.ensemble import Assembled, AssembledNonlinear, Ensemble
 from dbfe_fem.simulator.runs import Simulator
-from dbfe_fem.simulator.scheme import stage_times
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select
 from dbfe_fem.symbolic.expression import RATE, Expression
@@ -64,7 +63,7 @@ class Reduction:
     ) -> None:
         self.pde, self.basis, self.fields, self.draws, self.count = pde, basis, basis.fields, draws, count
         self.width = basis.fields.shape[1]
-        self._times = np.array([stage_times(*step) for step in grid.steps()]).ravel()
+        self._times = grid.stage_times
         self._regress = partial(regress, tolerance=tolerance)
 
     def ensemble(self) -> Ensemble:

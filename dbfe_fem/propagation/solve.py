@@ -57,7 +57,7 @@ class Propagator:
             integrator = FullGalerkin(system, solver, tolerance)
         recorder, stored = Recorder(pde.sensors, grid), {grid.index(time) for time in times}
         frames, progress = [], Progress("time step", len(grid.times) - 1)
-        record = recorder.empty(len(basis))
+        record = recorder.empty(np.eye(1, len(basis))[0])
         with np.errstate(all="ignore"):
             for step, (fields, coefficients) in enumerate(integrator.states()):
                 if recorder.wants(step):

@@ -6,6 +6,7 @@ from scipy import sparse
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.parallel import on_root, total
 from dbfe_fem.propagation.system import Data, GalerkinSystem, Operator, at_time
+from dbfe_fem.simulator.time_grid import Instant
 
 BATCH_ENTRIES = 1 << 21
 
@@ -39,11 +40,11 @@ class Subspace:
 
     def initial(self) -> Array:
         """The initial state's coefficients, (terms, w)."""
-        parts = (y @ self.coordinates(data.vectors).T for data, y in at_time(self.system.initial, 0.0))
+        parts = (y @ self.coordinates(data.vectors).T for data, y in self.system.initial_data())
         return sum(parts, np.zeros((len(self.system.basis), self.width)))
 
-    def boundary_coefficients(self, time: float) -> Array:
-        parts = (y @ self._on_boundary[data].T for data, y in at_time(self.system.boundary, time))
+    def boundary_coefficients(self, instant: Instant) -> Array:
+        parts = (y @ self._on_boundary[data].T for data, y in at_time(self.system.boundary, instant))
         return sum(parts, np.zeros((len(self.system.basis), self.held)))
 
     def tested(self, load: Data) -> Array:

@@ -14,8 +14,7 @@ from dbfe_fem.propagation.inputs import ExpandedInput, InputExpander
 from dbfe_fem.propagation.meter import Meter
 from dbfe_fem.propagation.nonlinear import Nonlinearity
 from dbfe_fem.simulator import costs
-from dbfe_fem.simulator.scheme import stage_times
-from dbfe_fem.simulator.time_grid import TimeGrid
+from dbfe_fem.simulator.time_grid import Instant, TimeGrid
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.multipliers import Identity, Multiplier
 from dbfe_fem.stochastic.unknowns import InputLaw
@@ -43,10 +42,10 @@ class Data:
     coefficients: Callable[[float], Array]
 
 
-def at_time(data: list[Data], time: float) -> list[tuple[Data, Array]]:
-    """Those of `data` that are on at `time`, with their coefficients."""
-    clocks = [(item, item.clock({"t": time}).item()) for item in data]
-    return [(item, clock * item.coefficients(time)) for item, clock in clocks if clock]
+def at_time(data: list[Data], instant: Instant) -> list[tuple[Data, Array]]:
+    """Those of `data` that are on, with their coefficients."""
+    clocks = [(item, instant.clock(item.clock)) for item in data]
+    return [(item, clock * item.coefficients(instant.time)) for item, clock in clocks if clock]
 
 
 def _remembered[T](function: Callable[[float], T], moves: bool) -> Callable[[float], T]:
@@ -70,7 +69,7 @@ class GalerkinSystem:
         # Quadrature rules and Galerkin matrices are dense in the terms.
         meter.spend(4 * costs.FLOP * len(basis) ** 3)
         self.pde, self.law, self.basis, self.grid, self.tolerance = pde, law, basis, grid, tolerance
-        self._times = np.array([stage_times(*step) for step in grid.steps()]).ravel()
+        self._times = grid.stage_times
         terms = pde.terms
         self.operators = self._operators(terms.mass, True) + self._operators(terms.stiffness, False)
         self.loads, self.boundary, self.initial = (
@@ -82,6 +81,9 @@ class GalerkinSystem:
         self._numbers = sum(operator.multiplier(self._times[0]).numbers for operator in self.operators)
         sites = pde.comm.allreduce(sum(term.sites.size for term in terms.nonlinear))
         self._quadrature = sites * len(self.nonlinearity.rule.nodes) if self.nonlinearity else 0
+
+    def initial_data(self) -> list[tuple[Data, Array]]:
+        return at_time(self.initial, self.grid.instants[0][0])
 
     def spend_on_fields(self, columns: int, width: int) -> None:
         """One pass of the mean's and the eigenfields' PDEs, for so many `columns` on so many fields."""
@@ -143,13 +145,20 @@ class Stage:
     """A backward Euler step of length `step` to `time`: the building block of a time step."""
 
     system: GalerkinSystem
-    time: float
-    step: float
+    instant: Instant
+
+    @property
+    def time(self) -> float:
+        return self.instant.time
+
+    @property
+    def step(self) -> float:
+        return self.instant.length
 
     @cached_property
     def operators(self) -> list[tuple[Operator, float]]:
         """The operators that are on, with their weights; a mass acts on X minus the stage's origin."""
-        clocks = [(operator, operator.clock({"t": self.time}).item()) for operator in self.system.operators]
+        clocks = [(operator, self.instant.clock(operator.clock)) for operator in self.system.operators]
         return [
             (operator, clock / self.step if operator.is_mass else clock)
             for operator, clock in clocks
@@ -158,7 +167,7 @@ class Stage:
 
     @cached_property
     def loads(self) -> list[tuple[Data, Array]]:
-        return at_time(self.system.loads, self.time)
+        return at_time(self.system.loads, self.instant)
 
     @cached_property
     def mean_weights(self) -> list[Array]:

@@ -7,7 +7,6 @@ from scipy import sparse
 
 from dbfe_fem.arrays import Array, evenly
 from dbfe_fem.fem.substructures import Solver
-from dbfe_fem.simulator.scheme import GAMMA
 from dbfe_fem.simulator.stepper import Stepper
 from dbfe_fem.simulator.time_grid import TimeGrid
 
@@ -28,7 +27,7 @@ def adjoint_fields(
     Each field is weighted by its step. Above `level` 0 there are more steps, and a few probes count as
     sensors. Very many sensors are stood for by random combinations of them.
     """
-    pde, end = stepper.pde, grid.times[-1]
+    pde, end, instant = stepper.pde, grid.times[-1], grid.instants[max(0, grid.index(time) - 1)][-1]
     points = sparse.vstack(
         [
             pde.sensors.sites.matrix(),
@@ -38,7 +37,10 @@ def adjoint_fields(
     mixing = np.eye(points.shape[0])
     if len(mixing) > _MOST_COLUMNS:
         mixing = np.random.default_rng(0).standard_normal((len(mixing), _MOST_COLUMNS))
-    loads, shortest = points.T @ mixing, max(GAMMA * np.diff(grid.times).min(), _SHORTEST_SHARE * end)
+    loads, shortest = (
+        points.T @ mixing,
+        max(grid.tableau.gamma * np.diff(grid.times).min(), _SHORTEST_SHARE * end),
+    )
     steps = _STEPS_OF_A_LENGTH[pde.terms.is_symmetric]
     # Few sensors can afford many steps.
     more = int(level * np.clip(_MOST_COLUMNS / 4 / loads.shape[1], 0.5, 4))
@@ -47,7 +49,7 @@ def adjoint_fields(
         shortest, longest, 1 + int(np.ceil(np.log(longest / shortest) / np.log(_STEP_RATIO)))
     ):
         mass, matrix = (
-            pde.assembler.matrix(entries).T.tocsr() for entries in stepper.linearised(u, time, step)
+            pde.assembler.matrix(entries).T.tocsr() for entries in stepper.linearised(u, instant, step)
         )
         solver.factorise(matrix.data)
         fields = []

@@ -29,7 +29,7 @@ NEWTON_ITERATIONS = 3
 def _work(pde: Discretisation, grid: TimeGrid) -> tuple[int, int]:
     """The solves and the factorisations of one run."""
     steps, terms = np.diff(grid.times), pde.terms
-    stages = 2 * len(steps)
+    stages = len(grid.stage_times)
     if terms.nonlinear or any("t" in t.coefficient.names for t in terms.mass + terms.stiffness):
         return stages * (NEWTON_ITERATIONS if terms.nonlinear else 1), len(steps)
     return stages, 1 + int(np.sum(np.abs(np.diff(steps)) > 1e-6 * steps[1:]))
@@ -51,7 +51,7 @@ def simulator_cost(pde: Discretisation, grid: TimeGrid) -> float:
 
 
 def batch_overhead(grid: TimeGrid) -> float:
-    return 2 * len(grid.times) * CALL
+    return len(grid.stage_times) * CALL
 
 
 def ensemble_cost(pde: Discretisation, grid: TimeGrid, algebra: Algebra, sites: float) -> float:

@@ -18,8 +18,8 @@ from dbfe_fem.fem.terms import NonlinearTerm, Term
 from dbfe_fem.simulator.batches import Algebra, Operation
 from dbfe_fem.simulator.recorder import Recorder
 from dbfe_fem.simulator.scheme import Scheme
-from dbfe_fem.simulator.stepper import NEWTON_ITERATIONS, NEWTON_TOLERANCE, SLOW_NEWTON, is_same_step
-from dbfe_fem.simulator.time_grid import TimeGrid
+from dbfe_fem.simulator.stepper import NEWTON_ITERATIONS, NEWTON_TOLERANCE, SLOW_NEWTON
+from dbfe_fem.simulator.time_grid import Instant, TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select
 from dbfe_fem.symbolic.expression import RATE, number
 
@@ -89,7 +89,9 @@ class Ensemble:
 
         def attempt(rows: slice) -> None:
             with suppress(ConvergenceError), np.errstate(all="ignore"):
-                u[rows] = self._march(_Batch(self, select(draws, rows), len(u[rows])), grid, recorder, kept)
+                u[rows] = self._march(
+                    _Batch(self, select(draws, rows), len(u[rows]), grid), grid, recorder, kept
+                )
 
         operators = (part.term.scalar * part.term.shape for part in (*self.mass, *self.stiffness))
         is_shared = not self.nonlinear and all(operator.names.isdisjoint(draws) for operator in operators)
@@ -103,8 +105,8 @@ class Ensemble:
         return u
 
     def _march(self, batch: "_Batch", grid: TimeGrid, recorder: Recorder, kept: list[int]) -> Array:
-        record, probes = recorder.empty(batch.count), {}
-        for step, u in enumerate(Scheme(batch.solve, not self.nonlinear).march(batch.initial, grid.steps())):
+        record, probes = recorder.empty(np.ones(batch.count)), {}
+        for step, u in enumerate(Scheme(batch.solve, not self.nonlinear).march(batch.initial, grid)):
             if recorder.wants(step):
                 recorder.add(record, step, self.sensors @ u.T)
             if step in kept:
@@ -116,17 +118,20 @@ class Ensemble:
 class _Batch:
     """Solves stages as the simulator's Stepper does. A draw that fails becomes NaN, or raises if alone."""
 
-    def __init__(self, system: Ensemble, draws: Values, count: int) -> None:
+    def __init__(self, system: Ensemble, draws: Values, count: int, grid: TimeGrid) -> None:
         self.system, self.draws, self.count, self.fixed = system, draws, count, system.algebra.fixed
         self._steady: dict[Assembled, Array] = {}
         self._shapes: dict[Assembled, Array] = {}
         self._symbols = {part: part.places.symbols(draws) for part in system.nonlinear}
-        self._operators = [part.term for part in (*system.mass, *system.stiffness)]
-        self._moves = any("t" in t.coefficient.names for t in self._operators)
-        self._amplitudes: list[Array] | None = None
+        operators = (part.term for part in (*system.mass, *system.stiffness))
+        self._moving = [term for term in operators if "t" in term.coefficient.names]
+        self._amplitudes: list[Array | float] | None = None
         self._factorised = 0.0
         self._held: tuple[Array, Array] | None = None
-        self.initial = np.zeros((count, len(self.fixed))) + self._sum(system.initial, 0.0, len(self.fixed))
+        self.initial = np.zeros((count, len(self.fixed))) + self._sum(system.initial, grid.instants[0][0])
+
+    def _now(self, instant: Instant) -> Values:
+        return {**self.draws, "t": np.array(instant.time)}
 
     def _shape(self, part: Assembled, now: Values) -> Array:
         if part not in self._shapes or "t" in part.term.shape.names:
@@ -134,51 +139,56 @@ class _Batch:
             self._shapes[part] = part.assemble(part.places.evaluate(part.term.shape, now, count))
         return self._shapes[part]
 
-    def _sum(self, parts: Sequence[Assembled], time: float, size: int) -> Array:
-        """(1 or draws, size)."""
-        result, now = np.zeros((1, size)), {**self.draws, "t": np.array(time)}
+    def _sum(self, parts: Sequence[Assembled], instant: Instant) -> Any:
+        """(1 or draws, n), or the number 0 if no part is on."""
+        result: Any = 0.0
         for part in parts:
             term = part.term
-            if clock := term.clock.value if term.clock.is_number() else term.clock(now).item():
+            if clock := instant.clock(term.clock):
                 if part not in self._steady or "t" in term.scalar.names or "t" in term.shape.names:
-                    self._steady[part] = term.scalar(now).reshape(-1, 1) * self._shape(part, now)
-                result = result + clock * self._steady[part]
+                    now = self._now(instant)
+                    steady = self._shape(part, now)
+                    self._steady[part] = (
+                        steady if term.scalar.is_number(1) else term.scalar(now).reshape(-1, 1) * steady
+                    )
+                scaled = self._steady[part] if clock == 1 else clock * self._steady[part]
+                result = scaled if isinstance(result, float) else result + scaled
         return result
 
-    def _update_operator(self, time: float) -> None:
-        if self._amplitudes is not None and not self._moves:
-            return
-        now = {**self.draws, "t": np.array(time)}
+    def _update_operator(self, instant: Instant) -> None:
         amplitudes = [
-            now["t"] if "t" in t.shape.names else t.clock(now) * t.scalar(now) for t in self._operators
+            instant.time if "t" in t.shape.names else instant.clock(t.clock) * t.scalar(self._now(instant))
+            for t in self._moving
         ]
         if self._amplitudes is not None and all(map(np.array_equal, amplitudes, self._amplitudes)):
             return
-        system, algebra = self.system, self.system.algebra
-        mass, stiffness = (
-            self._sum(parts, time, algebra.entries) for parts in (system.mass, system.stiffness)
+        algebra, sums = (
+            self.system.algebra,
+            (self._sum(p, instant) for p in (self.system.mass, self.system.stiffness)),
         )
+        mass, stiffness = (np.zeros((1, algebra.entries)) if isinstance(s, float) else s for s in sums)
         self._mass, self._stiffness = algebra.multiplier(mass), algebra.multiplier(stiffness)
         self._entries: Callable[[float], Array] = lambda step: mass / step + stiffness
         self._solver = lru_cache(_KEPT_FACTORISATIONS)(lambda step: algebra.solver(mass / step + stiffness))
         self._amplitudes, self._factorised, self._held = amplitudes, 0.0, None
 
-    def solve(self, origin: Array, guess: Array, time: float, step: float) -> Array:
-        self._update_operator(time)
-        loads, size = self._sum(self.system.loads, time, len(self.fixed)), len(self.fixed)
-        held = self._sum(self.system.boundary, time, size)
+    def solve(self, origin: Array, guess: Array, instant: Instant) -> Array:
+        self._update_operator(instant)
+        loads, held = self._sum(self.system.loads, instant), self._sum(self.system.boundary, instant)
         if self.system.nonlinear:
-            return self._newton(np.where(self.fixed, held, guess), origin, loads, time, step)
-        if not is_same_step(step, self._factorised):
-            self._factorised = float(f"{step:.12g}")
-            self._solve = self._solver(self._factorised)
+            return self._newton(
+                np.where(self.fixed, held, guess), origin, loads, instant.time, instant.length
+            )
+        solve = self._solver(instant.length)
+        if isinstance(held, float):
+            return solve(self._mass(origin) / instant.length - loads)
         # Only the boundary values meet the stiffness, and they seldom change.
-        if self._held is None or not np.array_equal(held, self._held[0]):
-            self._held = held, self._stiffness(np.broadcast_to(held, origin.shape)) if held.any() else held
-        return held - self._solve(self._mass(held - origin) / self._factorised + (loads + self._held[1]))
+        if self._held is None or not (held is self._held[0] or np.array_equal(held, self._held[0])):
+            self._held = held, self._stiffness(np.broadcast_to(held, origin.shape))
+        return held - solve(self._mass(held - origin) / instant.length + (loads + self._held[1]))
 
     def _newton(self, u: Array, origin: Array, loads: Array, time: float, step: float) -> Array:
-        last, is_stale = np.full(self.count, np.inf), not is_same_step(step, self._factorised)
+        last, is_stale = np.full(self.count, np.inf), step != self._factorised
         for _ in range(NEWTON_ITERATIONS):
             rate = (u - origin) / step
             residual = loads + self._stiffness(u) + self._mass(rate)

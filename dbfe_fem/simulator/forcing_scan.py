@@ -5,8 +5,8 @@ import numpy as np
 from dbfe_fem.arrays import Array
 from dbfe_fem.fem.coefficients import scattered_rows
 from dbfe_fem.simulator.runs import Simulator
-from dbfe_fem.simulator.scheme import GAMMA
-from dbfe_fem.simulator.time_grid import merged
+from dbfe_fem.simulator.tableau import THIRD
+from dbfe_fem.simulator.time_grid import TimeGrid, bisected, merged
 from dbfe_fem.stochastic.unknowns import Values
 from dbfe_fem.symbolic.switches import scan_times
 
@@ -14,12 +14,23 @@ _FEWEST_STEPS = 8
 _MISSED_SHARE = 0.01
 
 
-class ForcingScan:
-    """Watches the coefficients that change in time, at a few sites. It costs no solve."""
+def coarsest_grid(simulator: Simulator) -> TimeGrid:
+    end = simulator.pde.problem.end
+    times = merged(end, simulator.switches, simulator.output_times)
+    while (long := np.diff(times) > 1.001 * end / _FEWEST_STEPS).any():
+        times = bisected(times, long)
+    return TimeGrid(times, simulator.switches, THIRD)
 
-    def __init__(self, simulator: Simulator) -> None:
-        pde, end = simulator.pde, simulator.pde.problem.end
-        sited = [(t.coefficient, t.sites) for t in pde.terms.linear]
+
+class ForcingScan:
+    """Watches the coefficients that change in time, at a few sites. It costs no solve.
+
+    Its grids refine the `base`.
+    """
+
+    def __init__(self, simulator: Simulator, base: TimeGrid) -> None:
+        pde, end, self.base = simulator.pde, simulator.pde.problem.end, base
+        sited = [(t.coefficient.with_series(base.smoothed), t.sites) for t in pde.terms.linear]
         sited += [
             (t.integrand.substitute(dict.fromkeys(t.slopes, 1.0)), t.sites) for t in pde.terms.nonlinear
         ]
@@ -38,16 +49,11 @@ class ForcingScan:
             "t" in e.names and not e.names.isdisjoint(pde.unknowns.columns) for e in varying
         )
         """Whether a pulse may lie elsewhere for another draw."""
-        self.landmarks = self._coarsest = merged(end, simulator.switches, simulator.output_times)
-        self._times = merged(
-            end, self.landmarks, scan_times([expression for expression, _ in self._moving], end)
-        )
-        while (long := np.diff(self._coarsest) > 1.001 * end / _FEWEST_STEPS).any():
-            self._coarsest = bisected(self._coarsest, long)
+        self._times = merged(end, base.times, scan_times([expression for expression, _ in self._moving], end))
 
     def grid(self, draw: Values, start: Array | None = None) -> Array:
         """Bisect the times `start` until the stages see all that the coefficients do for this draw."""
-        grid, times = self._coarsest if start is None else start, self._times
+        grid, times = self.base.times if start is None else start, self._times
         pieces = np.diff(times)
         middles = times[:-1] + pieces / 2
         for signal in self._signals({**draw, "t": middles}):
@@ -55,8 +61,8 @@ class ForcingScan:
             size = max(np.abs(signal - np.median(signal)) @ pieces, 0.01 * np.abs(signal) @ pieces)
             while True:
                 steps = np.diff(grid)
-                first, second = (np.interp(grid[:-1] + c * steps, middles, signal) for c in (GAMMA, 1.0))
-                seen = steps * ((1 - GAMMA) * first + GAMMA * second)
+                at_stages = np.interp(self.base.at(grid).stage_times, middles, signal).reshape(len(steps), -1)
+                seen = steps * (at_stages @ self.base.tableau.matrix[-1])
                 missed = np.abs(seen - np.diff(np.interp(grid, times, integral))) > _MISSED_SHARE * size
                 missed &= np.diff(np.searchsorted(times, grid)) > 1
                 if not missed.any():
@@ -73,7 +79,3 @@ class ForcingScan:
             peaks = np.abs(histories).max(axis=1)
             signals.extend(histories[peaks > 0.01 * peaks.max(initial=0.0)])
         return signals
-
-
-def bisected(times: Array, chosen: Array) -> Array:
-    return np.sort(np.concatenate([times, (times[:-1] + np.diff(times) / 2)[chosen]]))

@@ -11,7 +11,8 @@ from dbfe_fem.simulator.time_grid import TimeGrid
 class Recorder:
     """Keeps the sensors' values at just those steps that readings are interpolated from.
 
-    They are the rows of a record, and `interpolation` (readings, rows) takes these to the readings.
+    They are the rows of a record, and `interpolation` (readings, rows) takes these to the readings. A
+    last row holds the number one, for the grid's defect.
     """
 
     def __init__(self, sensors: Sensors, grid: TimeGrid) -> None:
@@ -22,10 +23,15 @@ class Recorder:
         self._sensor = pairs % count
         self._starts = np.searchsorted(pairs // count, np.arange(len(grid.times) + 1))
         shape = (len(sensors.times), len(pairs))
-        self.interpolation = sparse.csr_array((weights[reading, place], (reading, row)), shape=shape)
+        at_steps = sparse.csr_array((weights[reading, place], (reading, row)), shape=shape)
+        defect = np.zeros(len(sensors.times)) if grid.defect is None else grid.defect
+        self.interpolation = sparse.hstack([at_steps, sparse.csr_array(defect[:, None])], format="csr")
 
-    def empty(self, *columns: int) -> Array:
-        return np.zeros((len(self._sensor), *columns))
+    def empty(self, one: Array | float = 1.0) -> Array:
+        """`one` is the number one in the record's columns: for draws, or for the terms of a basis."""
+        record = np.zeros((len(self._sensor) + 1, *np.shape(one)))
+        record[-1] = one
+        return record
 
     def wants(self, step: int) -> bool:
         return bool(self._starts[step + 1] > self._starts[step])

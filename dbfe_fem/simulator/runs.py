@@ -73,7 +73,7 @@ class Simulator:
         kept = np.array([grid.index(time) for time in times], dtype=int)
         fields = np.empty((self.pde.space.size, len(kept)))
         with np.errstate(all="ignore"):
-            for step, u in enumerate(self.stepper(draw).march(grid.steps())):
+            for step, u in enumerate(self.stepper(draw).march(grid)):
                 if recorder.wants(step):
                     recorder.add(record, step, self.pde.sensors.sites.read(u))
                 if step in kept:

@@ -1,31 +1,24 @@
-"""The time scheme of the simulator, the ensemble and the expansions: L-stable two-stage SDIRK.
+"""The time step of the simulator, the ensemble and the expansions.
 
 Each stage is a backward Euler step, so an equation needs only to say how it solves one.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-
-import numpy as np
+from operator import mul
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
+from dbfe_fem.simulator.tableau import Tableau
+from dbfe_fem.simulator.time_grid import Instant, TimeGrid
 
-GAMMA = 1 - 0.5**0.5
-"""Each stage's length, as a share of the step."""
-ORDER = 2
-RICHARDSON = 2**ORDER / (2**ORDER - 1)
-"""A run's error, over its distance from a run with halved steps."""
+RICHARDSON = 4 / 3
+"""A run's error, over its distance from a run with halved steps. A stiff equation can bring either scheme
+down to order 2."""
 _MOST_HALVINGS = 8
 
-type StageSolver = Callable[[Array, Array, float, float], Array]
-"""(origin, guess, time, step) to the state at `time` whose rate is (state - origin) / step."""
-
-
-def stage_times(start: float, stop: float) -> tuple[float, float]:
-    """The second stage stands just before `stop`, so that it is on this side of a switch."""
-    step = stop - start
-    return start + GAMMA * step, stop - max(1e-10 * step, 4 * np.spacing(stop))
+type StageSolver = Callable[[Array, Array, Instant], Array]
+"""(origin, guess, instant) to the state then, whose rate is (state - origin) / instant.length."""
 
 
 def _unchanged(state: Array) -> Array:
@@ -36,37 +29,38 @@ def _unchanged(state: Array) -> Array:
 class Scheme:
     """Where a stage changes the coordinates of the state, `carry` takes an earlier state to the new ones.
 
-    `finish` is applied after every step.
+    `finish` is applied after every step. A guess is the stage before, or if it `extrapolates`, goes on at
+    that stage's rate; which can leave the range in which a nonlinear term makes sense.
     """
 
     solve: StageSolver
     is_linear: bool
     carry: Callable[[Array], Array] = _unchanged
     finish: Callable[[Array], Array] = _unchanged
+    extrapolates: bool = False
 
-    def step(self, u: Array, start: float, stop: float) -> tuple[Array, Array]:
-        """The state at `stop`, and where a scheme of first order on the same stages would put it."""
-        (first_time, second_time), length = stage_times(start, stop), GAMMA * (stop - start)
-        first = self.solve(u, u, first_time, length)
-        u = self.carry(u)
-        line = u + (first - u) / GAMMA
-        # The line can leave the range in which a nonlinear term makes sense.
-        guess = line if self.is_linear else first
-        return self.finish(self.solve(line - (first - u), guess, second_time, length)), line
+    def stages(self, u: Array, tableau: Tableau, instants: Sequence[Instant]) -> list[Array]:
+        """The states of one step from u. The last is the state at its end."""
+        states, changes, origin = [self.solve(u, u, instants[0])], list[Array](), u
+        for shares, instant in zip(tableau.origins[1:], instants[1:], strict=True):
+            former, u = origin, self.carry(u)
+            changes = [*map(self.carry, changes), states[-1] - u]
+            origin = sum(map(mul, shares, changes), u)
+            guess = origin + (states[-1] - self.carry(former)) if self.extrapolates else states[-1]
+            states.append(self.solve(origin, guess, instant))
+        return states
 
-    def march(self, u: Array, steps: Iterable[tuple[float, float]]) -> Iterator[Array]:
+    def march(self, u: Array, grid: TimeGrid) -> Iterator[Array]:
         """u itself, and the state after each step. A nonlinear step that fails is taken in halves."""
         yield u
-        for start, stop in steps:
-            yield (u := self._advance(u, start, stop, 0 if self.is_linear else _MOST_HALVINGS))
+        for step in range(len(grid.times) - 1):
+            yield (u := self._advance(u, grid, step, 0 if self.is_linear else _MOST_HALVINGS))
 
-    def _advance(self, u: Array, start: float, stop: float, halvings: int) -> Array:
+    def _advance(self, u: Array, grid: TimeGrid, step: int, halvings: int) -> Array:
         try:
-            return self.step(u, start, stop)[0]
+            return self.finish(self.stages(u, grid.tableau, grid.instants[step])[-1])
         except ConvergenceError:
             if not halvings:
                 raise
-        middle = (start + stop) / 2
-        return self._advance(
-            self._advance(self.carry(u), start, middle, halvings - 1), middle, stop, halvings - 1
-        )
+        halves = grid.at(grid.times[step : step + 2]).halved()
+        return self._advance(self._advance(self.carry(u), halves, 0, halvings - 1), halves, 1, halvings - 1)

@@ -10,6 +10,7 @@ from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.substructures import Solver
 from dbfe_fem.fem.terms import NonlinearTerm, Term, trial_axis
 from dbfe_fem.simulator.scheme import Scheme
+from dbfe_fem.simulator.time_grid import Instant, TimeGrid
 from dbfe_fem.stochastic.unknowns import Values
 from dbfe_fem.symbolic.expression import RATE
 
@@ -50,15 +51,18 @@ class Stepper:
         self._matrix_terms = [*pde.terms.mass, *pde.terms.stiffness]
         self._shapes_move = any("t" in term.shape.names for term in self._matrix_terms)
         self._operator_moves = any("t" in t.coefficient.names for t in self._matrix_terms)
-        self._steady: dict[Term, float] = {}
+        self._scalars: dict[Term, float] = {}
         self._amplitudes: list[float] | None = None
         self._factorised_step = 0.0
 
-    def _shape(self, term: Term, now: Values) -> Array:
+    def _now(self, instant: Instant) -> Values:
+        return {**self.draw, "t": np.array(instant.time)}
+
+    def _shape(self, term: Term, instant: Instant) -> Array:
         store = self._certain if term.shape.names.isdisjoint(self.draw) else self._assembled
         if term not in store or "t" in term.shape.names:
             values, assembler = (
-                self.pde.coefficients.evaluate(term.shape, term.sites, now),
+                self.pde.coefficients.evaluate(term.shape, term.sites, self._now(instant)),
                 self.pde.assembler,
             )
             if term in self._matrix_terms:
@@ -67,30 +71,28 @@ class Stepper:
                 store[term] = assembler.vector(term.sites, term.pattern[0][0], values)
         return store[term]
 
-    def _amplitude(self, term: Term, now: Values) -> float:
-        if term in self._steady:
-            return self._steady[term]
-        clock = term.clock(now).item()
-        amplitude = clock and clock * term.scalar(now).item()
-        if term.clock.is_number() and "t" not in term.scalar.names:
-            self._steady[term] = amplitude
-        return amplitude
+    def _amplitude(self, term: Term, instant: Instant) -> float:
+        if not (clock := instant.clock(term.clock)):
+            return 0.0
+        if term not in self._scalars or "t" in term.scalar.names:
+            self._scalars[term] = term.scalar(self._now(instant)).item()
+        return clock * self._scalars[term]
 
-    def _sum(self, terms: Iterable[Term], now: Values, size: int) -> Array:
+    def _sum(self, terms: Iterable[Term], instant: Instant, size: int) -> Array:
         result = np.zeros(size)
         for term in terms:
-            if amplitude := self._amplitude(term, now):
-                result += amplitude * self._shape(term, now)
+            if amplitude := self._amplitude(term, instant):
+                result += amplitude * self._shape(term, instant)
         return result
 
-    def _update_operator(self, now: Values) -> None:
+    def _update_operator(self, instant: Instant) -> None:
         if self._amplitudes is not None and not self._operator_moves:
             return
-        amplitudes = [self._amplitude(term, now) for term in self._matrix_terms]
+        amplitudes = [self._amplitude(term, instant) for term in self._matrix_terms]
         if amplitudes != self._amplitudes or self._shapes_move:
             assembler, terms = self.pde.assembler, self.pde.terms
-            self._mass = assembler.matrix(self._sum(terms.mass, now, len(assembler.columns)))
-            self._stiffness = assembler.matrix(self._sum(terms.stiffness, now, len(assembler.columns)))
+            self._mass = assembler.matrix(self._sum(terms.mass, instant, len(assembler.columns)))
+            self._stiffness = assembler.matrix(self._sum(terms.stiffness, instant, len(assembler.columns)))
             self._amplitudes, self._factorised_step = amplitudes, 0.0
 
     def initial(self) -> Array:
@@ -100,14 +102,14 @@ class Stepper:
     def scheme(self) -> Scheme:
         return Scheme(self._backward_euler, not self.pde.terms.nonlinear)
 
-    def march(self, steps: Iterable[tuple[float, float]]) -> Iterator[Array]:
+    def march(self, grid: TimeGrid) -> Iterator[Array]:
         """The solution at time 0, and after each step."""
-        return self.scheme.march(self.initial(), steps)
+        return self.scheme.march(self.initial(), grid)
 
-    def linearised(self, u: Array, time: float, step: float) -> tuple[Array, Array]:
+    def linearised(self, u: Array, instant: Instant, step: float) -> tuple[Array, Array]:
         """The entries of the mass matrix, and of the matrix of a backward Euler step, about u."""
-        now = {**self.draw, "t": np.array(time)}
-        self._update_operator(now)
+        now = self._now(instant)
+        self._update_operator(instant)
         mass, entries = self._mass.data, self._mass.data / step + self._stiffness.data
         for term in self.pde.terms.nonlinear:
             symbols = nonlinear_symbols(self.pde, term, now, u, np.zeros_like(u))
@@ -117,15 +119,15 @@ class Stepper:
                 mass = mass + jacobian_entries(self.pde, term, {RATE: slopes[RATE]}, 1.0)
         return mass, entries
 
-    def _backward_euler(self, origin: Array, guess: Array, time: float, step: float) -> Array:
-        pde, now = self.pde, {**self.draw, "t": np.array(time)}
-        self._update_operator(now)
-        loads = self._sum(pde.terms.loads, now, len(origin))
+    def _backward_euler(self, origin: Array, guess: Array, instant: Instant) -> Array:
+        pde, step = self.pde, instant.length
+        self._update_operator(instant)
+        loads = self._sum(pde.terms.loads, instant, len(origin))
         u = guess if pde.terms.nonlinear else origin
         if pde.has_fixed:
-            u = np.where(pde.fixed, self._sum(pde.terms.boundary, now, len(u)), u)
+            u = np.where(pde.fixed, self._sum(pde.terms.boundary, instant, len(u)), u)
         if pde.terms.nonlinear:
-            return self._newton(u, origin, loads, now, step)
+            return self._newton(u, origin, loads, self._now(instant), step)
         if not is_same_step(step, self._factorised_step):
             self._solver.factorise(self._mass.data / step + self._stiffness.data)
             self._factorised_step = step

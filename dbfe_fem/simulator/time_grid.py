@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import batched, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from dbfe_fem import limits
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError
+from dbfe_fem.simulator.tableau import SECOND, Tableau
+from dbfe_fem.symbolic.expression import Expression, Series
 
 _SAME = 1e-11
 
@@ -34,12 +38,50 @@ def merged(end: float, *groups: Iterable[float]) -> Array:
     return times[np.minimum.reduceat(order, starts)]
 
 
+def bisected(times: Array, chosen: Array | slice) -> Array:
+    return np.sort(np.concatenate([times, (times[:-1] + np.diff(times) / 2)[chosen]]))
+
+
+class _Clocks:
+    """Functions of time alone, each evaluated once for all the stages of a grid."""
+
+    def __init__(self, times: Array, smoothed: Mapping[Series, Series]) -> None:
+        self._times, self._smoothed = times, smoothed
+        # By identity, since hashing an expression would cost more than a small stage.
+        self._tables: dict[int, tuple[Expression, list[float]]] = {}
+
+    def __getitem__(self, clock: Expression) -> list[float]:
+        if id(clock) not in self._tables:
+            values = clock.with_series(self._smoothed)({"t": self._times})
+            self._tables[id(clock)] = clock, np.broadcast_to(values, self._times.shape).tolist()
+        return self._tables[id(clock)][1]
+
+
+class Instant(NamedTuple):
+    """Where a stage ends, after a backward Euler step of that `length`. `number` counts a grid's stages."""
+
+    time: float
+    length: float
+    number: int
+    clocks: _Clocks
+
+    def clock(self, expression: Expression) -> float:
+        return self.clocks[expression][self.number]
+
+
 @dataclass(frozen=True, eq=False)
 class TimeGrid:
-    """Increasing `times` from 0 to the end. `switches` are those of them at which a coefficient jumps."""
+    """Increasing `times` from 0 to the end. `switches` are those of them at which a coefficient jumps.
+
+    Its stages see `smoothed` series in place of the logged ones. The `defect` (readings,) is what that
+    takes from u at the readings, and is added back.
+    """
 
     times: Array
     switches: Array
+    tableau: Tableau = SECOND
+    smoothed: Mapping[Series, Series] = field(default_factory=dict)
+    defect: Array | None = None
 
     @classmethod
     def regular(cls, end: float, step: float, switches: Array, outputs: Iterable[float]) -> TimeGrid:
@@ -49,21 +91,36 @@ class TimeGrid:
         pieces = [np.linspace(a, b, max(1, int(np.ceil((b - a) / step - 1e-6))) + 1)[1:] for a, b in spans]
         return cls(np.concatenate([[0.0], *pieces]), switches)
 
-    def steps(self) -> Iterable[tuple[float, float]]:
-        return pairwise(self.times.tolist())
+    @cached_property
+    def stage_times(self) -> Array:
+        """(stages,). A step's last stage stands just before its end, and so on this side of a switch."""
+        steps, stops = np.diff(self.times), self.times[1:]
+        times = self.times[:-1, None] + np.outer(steps, self.tableau.nodes)
+        times[:, -1] = stops - np.maximum(1e-10 * steps, 4 * np.spacing(stops))
+        return times.ravel()
+
+    @cached_property
+    def instants(self) -> list[tuple[Instant, ...]]:
+        """By step. Steps that differ by round-off get one length, and so share a factorisation."""
+        clocks, count = _Clocks(self.stage_times, self.smoothed), len(self.tableau.nodes)
+        lengths, which = np.unique(self.tableau.gamma * np.diff(self.times), return_inverse=True)
+        is_new = np.diff(lengths, prepend=0.0) > 1e-9 * lengths
+        lengths = np.repeat(lengths[is_new][np.cumsum(is_new) - 1][which], count)
+        stages = enumerate(zip(self.stage_times.tolist(), lengths.tolist(), strict=True))
+        return list(batched((Instant(*stage, number, clocks) for number, stage in stages), count))
 
     def index(self, time: float) -> int:
         return int(np.abs(self.times - time).argmin())
 
+    def at(self, times: Array) -> TimeGrid:
+        return replace(self, times=times)
+
     def halved(self) -> TimeGrid:
-        return TimeGrid(
-            np.sort(np.concatenate([self.times, self.times[:-1] + np.diff(self.times) / 2])), self.switches
-        )
+        return self.at(bisected(self.times, slice(None)))
 
     def joined(self, times: Array, switches: Array) -> TimeGrid:
-        return TimeGrid(
-            merged(self.times[-1], switches, self.times, times), np.union1d(self.switches, switches)
-        )
+        joined = merged(self.times[-1], switches, self.times, times)
+        return replace(self, times=joined, switches=np.union1d(self.switches, switches))
 
     def interpolation(self, times: Array) -> tuple[Array, Array]:
         """Steps and weights, (times, 4), of cubic interpolation that never reaches across a switch."""

@@ -1,6 +1,6 @@
 """What inference asks of the equation. Scores are the normal scores of the unknowns that u depends on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -34,9 +34,20 @@ class Solved:
     unconverged: int = 0
 
 
+@dataclass(frozen=True, eq=False)
+class Tolerance:
+    """`excess` takes errors of u at the readings (readings,) to a multiple of what is allowed.
+
+    Errors within `least` are always allowed. It must pickle, since every rank gets it.
+    """
+
+    excess: Callable[[Array], float]
+    least: float
+
+
 class ForwardModel(Protocol):
-    def fit_steps(self, laws: Sequence[InputLaw], reading_tolerance: Array | None) -> None:
-        """Fit the time steps to the laws: roughly, or to a tolerance (readings,). Earlier runs lapse."""
+    def fit_steps(self, laws: Sequence[InputLaw], tolerance: Tolerance | None) -> None:
+        """Fit the time steps to the laws: roughly, or to a tolerance. Earlier runs lapse."""
 
     def fit_stand_in(self, scores: Array, runs: int, level: int, evaluations: int) -> None:
         """Make the cheapest stand-in for so many evaluations near the draws `scores`.

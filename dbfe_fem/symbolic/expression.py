@@ -64,6 +64,9 @@ class Series:
     times: Array
     values: Array
 
+    def __call__(self, times: Array) -> Array:
+        return np.interp(times, self.times, self.values)
+
 
 @dataclass(frozen=True)
 class Expression:
@@ -90,6 +93,16 @@ class Expression:
         for argument in self.arguments:
             yield from argument.nodes()
 
+    @property
+    def series(self) -> list[Series]:
+        return [node.value for node in self.nodes() if node.operation == "series"]
+
+    def with_series(self, substitutes: Mapping[Series, Series]) -> Expression:
+        if not substitutes or "t" not in self.names:
+            return self
+        arguments = tuple(argument.with_series(substitutes) for argument in self.arguments)
+        return Expression(self.operation, arguments, substitutes.get(self.value, self.value))
+
     def __call__(self, values: Mapping[str, Any]) -> Array:
         """Evaluate with broadcasting. Overflow gives inf or nan quietly: the caller knows the key to name."""
         if not self.arguments:
@@ -104,7 +117,7 @@ class Expression:
             case "symbol":
                 return np.asarray(values[self.value], dtype=float)
             case "series":
-                return np.interp(self.arguments[0]._evaluate(values), self.value.times, self.value.values)
+                return self.value(self.arguments[0]._evaluate(values))
         return OPERATIONS[self.operation](*(argument._evaluate(values) for argument in self.arguments))
 
     def substitute(self, replacements: Mapping[str, Expression | float]) -> Expression:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.symbolic.expression import COMPARISONS, Expression, Series, call
+from dbfe_fem.symbolic.expression import COMPARISONS, Expression, call
 
 _SCAN = 4096
 
@@ -20,8 +20,7 @@ def switch_conditions(expressions: Iterable[Expression], parameters: Iterable[st
 
 def scan_times(expressions: Iterable[Expression], end: float) -> Array:
     """Times fine enough to show what the expressions do: a regular scan, and every knot of a series."""
-    nodes = (node for expression in expressions for node in expression.nodes())
-    knots = [node.value.times for node in nodes if isinstance(node.value, Series)]
+    knots = [series.times for expression in expressions for series in expression.series]
     times = np.unique(np.concatenate([np.linspace(0, end, _SCAN + 1), *knots]))
     return times[(times >= 0) & (times <= end)]
 

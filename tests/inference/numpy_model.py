@@ -22,7 +22,7 @@ class NumpyModel:
         self.respond, self.flaw, self.bias, self.price = respond, flaw, bias, price
         self.level, self.runs, self.budgets = 0, 0, []
 
-    def fit_steps(self, laws, reading_tolerance):
+    def fit_steps(self, laws, tolerance):
         """It has none."""
 
     def fit_stand_in(self, scores, runs, level, evaluations):
