@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from time import perf_counter, sleep
 from typing import Any, cast
 
 import numpy as np
@@ -10,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError, InputError
+
+_SPINNING_SECONDS = 0.002
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
@@ -44,13 +47,30 @@ def total(comm: MPI.Comm, local: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
     return result
 
 
+def gathered(comm: MPI.Comm, local: Array) -> Array:
+    """Every rank's rows, one rank after the other, on every rank."""
+    if comm.size == 1:
+        return local
+    counts = np.array(comm.allgather(len(local)))
+    whole = np.empty((counts.sum(), *local.shape[1:]), local.dtype)
+    comm.Allgatherv(np.ascontiguousarray(local), [whole, counts * int(np.prod(local.shape[1:]))])
+    return whole
+
+
 def shared_out(comm: MPI.Comm, rows: Array, work: Callable[[Array], Array]) -> Array:
     """`work(rows)`, with each rank doing a share of the rows. It must not communicate."""
     if comm.size == 1:
         return work(rows)
-    return np.concatenate(
-        comm.allgather(on_each(comm, lambda: work(np.array_split(rows, comm.size)[comm.rank])))
-    )
+    return gathered(comm, on_each(comm, lambda: work(np.array_split(rows, comm.size)[comm.rank])))
+
+
+def _announced(comm: MPI.Comm, message: Any) -> Any:
+    """Rank 0's message. A rank that waits long sleeps: MPI would spin, and slow a core that it shares."""
+    arrival, start = comm.Ibarrier(), perf_counter()
+    while not arrival.Test():
+        if comm.rank and perf_counter() - start > _SPINNING_SECONDS:
+            sleep(_SPINNING_SECONDS / 10)
+    return comm.bcast(message)
 
 
 class _Herald:
@@ -61,7 +81,7 @@ class _Herald:
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         def call(*arguments: Any, **keywords: Any) -> Any:
-            self._comm.bcast((name, arguments, keywords))
+            _announced(self._comm, (name, arguments, keywords))
             return getattr(self._service, name)(*arguments, **keywords)
 
         return call
@@ -80,9 +100,9 @@ def directed[T](comm: MPI.Comm, service: object, work: Callable[[Any], T]) -> T:
         try:
             return work(_Herald(comm, service))
         finally:
-            comm.bcast(None)
+            _announced(comm, None)
 
-    while comm.rank and (call := comm.bcast(None)):
+    while comm.rank and (call := _announced(comm, None)):
         # These are raised on every rank, so rank 0 has met the same failure.
         with suppress(ConvergenceError, InputError, np.linalg.LinAlgError):
             getattr(service, call[0])(*call[1], **call[2])

@@ -11,14 +11,14 @@ import dbfe_fem
 from benchmarks import cases
 from benchmarks.verdicts import reference
 from benchmarks.verdicts.families import FAMILIES, between
-from dbfe_fem.jobs import forward
+from dbfe_fem.propagation import runner
 
 LARGEST_SHIFT, LARGEST_MISPLACED = 0.3, 0.05
 _FARTHEST_TRUTH = 4.0
 
 
 def without_ensemble() -> None:
-    forward.LARGEST_ENSEMBLE = 0
+    runner.LARGEST_ENSEMBLE = 0
 
 
 def pose(family: str, number: int, folder: Path) -> tuple[Path, dict[str, Array]]:

@@ -21,7 +21,7 @@ from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.geometry.domain import Domain, box
 from dbfe_fem.geometry.points import fit_points
 from dbfe_fem.parallel import on_root
-from dbfe_fem.problem import Discrepancy, Problem, Readings, SamplerSettings, SolverSettings, settings
+from dbfe_fem.problem import Discrepancy, Problem, Readings, SamplerSettings, settings
 from dbfe_fem.problem.faults import entry_key
 from dbfe_fem.problem.readings import outside
 from dbfe_fem.problem.scope import Scope
@@ -161,7 +161,7 @@ def _build(description: _Description, domain: Domain, name: str) -> Problem:
             for found in description.readings
         ),
         discrepancy=_discrepancy(case.discrepancy),
-        solver=SolverSettings(**dict(case.solver)),
+        solver=case.solver.settings(),
         sampler=SamplerSettings(**dict(case.sampler)),
         name=name,
         case_text=description.text,

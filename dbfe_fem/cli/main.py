@@ -13,6 +13,7 @@ from importlib.metadata import version
 from dbfe_fem.backend import MissingSolverError, require_dolfinx
 from dbfe_fem.cli import designing, predicting, serving, solving, starting
 from dbfe_fem.errors import ConvergenceError, InputError, log
+from dbfe_fem.progress import Bar
 
 FAULT, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -48,7 +49,8 @@ def _run(arguments: argparse.Namespace) -> int:
     from mpi4py import MPI
 
     comm = MPI.COMM_WORLD
-    log.handlers = [logging.StreamHandler(sys.stderr) if comm.rank == 0 else logging.NullHandler()]
+    handler = (Bar if sys.stderr.isatty() else logging.StreamHandler)(sys.stderr)
+    log.handlers = [handler if comm.rank == 0 else logging.NullHandler()]
     log.setLevel(logging.WARNING if getattr(arguments, "quiet", False) else logging.INFO)
     log.propagate = False
     case = getattr(arguments, "case", None)

@@ -98,7 +98,7 @@ def negative_coefficient(pde: Discretisation, draw: Values) -> str | None:
 class Admissible:
     """Tells for many draws at once whether capacity and diffusivity stay positive. Collective.
 
-    On a large mesh it looks at a sample of the sites, and the simulator has the last word.
+    It looks at a sample of the sites, unless it is told to look `everywhere`.
     """
 
     def __init__(self, pde: Discretisation) -> None:
@@ -114,18 +114,25 @@ class Admissible:
             varies = not names <= {"t", *pde.unknowns.parameters}
             rows = np.union1d(scattered_rows(sites, _PLACES * varies), _corners(sites)).astype(int)
             self._parts.append(
-                (given.expression, pde.coefficients.places(sites, names, rows).gathered(pde.comm))
+                (given, varies, pde.coefficients.places(sites, names, rows).gathered(pde.comm))
             )
 
-    def __call__(self, draws: Values, count: int) -> Array:
+    def __call__(self, draws: Values, count: int, *, everywhere: bool = False) -> Array:
         if self._needs_state:
             return np.array(
                 [not negative_coefficient(self._pde, select(draws, row)) for row in range(count)], bool
             )
         negative = np.zeros(count, dtype=bool)
-        for expression, places in self._parts:
-            for time in _times(self._pde, expression):
-                negative |= (places.evaluate(expression, {**draws, "t": time}, count) < 0).any(axis=0)
+        for given, varies, places in self._parts:
+            expression, pde = given.expression, self._pde
+            for now in ({**draws, "t": time} for time in _times(pde, expression)):
+                if everywhere and varies:
+                    blocks = (b for _, b in pde.coefficients.blocks(expression, pde.sites(given), now, count))
+                    negative |= (
+                        total(pde.comm, sum(((b < 0).any(axis=0) for b in blocks), np.zeros(count))) > 0
+                    )
+                else:
+                    negative |= (places.evaluate(expression, now, count) < 0).any(axis=0)
         return ~negative
 
 

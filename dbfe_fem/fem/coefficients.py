@@ -10,12 +10,18 @@ from mpi4py import MPI
 
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.fem.quadrature import Sites
-from dbfe_fem.parallel import total
+from dbfe_fem.parallel import gathered, total
 from dbfe_fem.stochastic.unknowns import Values
 from dbfe_fem.symbolic.expression import COORDINATES, Expression
 
 _EVEN_SHARE = 0.3
 """Of a weighted sample of sites: so many are spread evenly, in case the weights mislead."""
+_CACHED = 1 << 15
+"""So many values at a time keep an expression's temporary arrays in cache."""
+
+
+def _length(rows: Array | slice, count: int) -> int:
+    return len(range(count)[rows]) if isinstance(rows, slice) else len(rows)
 
 
 @dataclass(frozen=True)
@@ -34,11 +40,17 @@ class Places:
         return {**values, **self.known} | {name: modes @ values[name].T for name, modes in self.modes.items()}
 
     def evaluate(self, expression: Expression, values: Values, draws: int) -> Array:
-        return np.broadcast_to(expression(self.symbols(values)), (self.count, draws))
+        is_alike = expression.names.isdisjoint([*self.known, *self.modes])
+        if is_alike or self.count * draws <= 2 * _CACHED:
+            return np.broadcast_to(expression(self.symbols(values)), (self.count, draws))
+        result = np.empty((self.count, draws))
+        for rows in chunks(self.count, draws, _CACHED):
+            result[rows] = expression(self.take(rows).symbols(values))
+        return result
 
-    def take(self, rows: Array) -> Places:
+    def take(self, rows: Array | slice) -> Places:
         known, modes = ({name: a[rows] for name, a in table.items()} for table in (self.known, self.modes))
-        return Places(len(rows), known, modes)
+        return Places(_length(rows, self.count), known, modes)
 
     def gathered(self, comm: MPI.Comm) -> Places:
         """Every rank's places, on every rank."""
@@ -76,16 +88,15 @@ class Coefficients:
         return np.broadcast_to(expression(self.symbols(sites, expression.names, draw)), sites.size)
 
     def places(self, sites: Sites, names: Set[str], rows: slice | Array) -> Places:
-        count = len(range(sites.size)[rows]) if isinstance(rows, slice) else len(rows)
         known = {name: array[rows, None] for name, array in self.known(sites, names).items()}
         modes = {name: sites.basis()[rows] @ self.modes[name] for name in sorted(names & self.modes.keys())}
-        return Places(count, known, modes)
+        return Places(_length(rows, sites.size), known, modes)
 
     def blocks(
         self, expression: Expression, sites: Sites, values: Values, draws: int
     ) -> Iterator[tuple[slice, Array]]:
         """Many draws at every site, a few sites at a time: (rows, (rows, draws))."""
-        for rows in chunks(sites.size, draws):
+        for rows in chunks(sites.size, draws, 1 << 19):
             yield rows, self.places(sites, expression.names, rows).evaluate(expression, values, draws)
 
 
@@ -111,4 +122,4 @@ def weighted_rows(sites: Sites, importance: Array, count: int) -> tuple[Array, A
     even = 1.0 if size <= count else _EVEN_SHARE * count / size
     chances = np.minimum(1.0, even + (1 - _EVEN_SHARE) * count * importance / (whole + 1e-300))
     rows = scattered_rows(sites, chances)
-    return rows, np.concatenate(sites.space.comm.allgather(chances[rows]))
+    return rows, gathered(sites.space.comm, chances[rows])

@@ -1,12 +1,12 @@
 """A problem on its finite element space: what the simulator and the expansion both start from."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
 
-from dbfe_fem.arrays import Array
+from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.fem.coefficients import Coefficients
 from dbfe_fem.fem.forms import MASS, Assembler
 from dbfe_fem.fem.linear_solver import LinearSolver
@@ -14,7 +14,6 @@ from dbfe_fem.fem.probes import PointSites
 from dbfe_fem.fem.quadrature import CellSites, FacetSites, NodeSites, Sites
 from dbfe_fem.fem.sensors import Sensors
 from dbfe_fem.fem.space import Space
-from dbfe_fem.fem.substructures import Solver, SubstructuredSolver, suits_substructures
 from dbfe_fem.fem.terms import Terms
 from dbfe_fem.parallel import total
 from dbfe_fem.problem import Given, Problem, Support
@@ -42,6 +41,7 @@ class Discretisation:
             problem.parameters, {name: m.shape[1] for name, m in nodal_modes.items()}
         )
         self._sites: dict[Support, Sites] = {}
+        self._block_solvers: dict[int, LinearSolver] = {}
 
         self.terms = Terms(problem.parameters.keys(), problem.fields.keys())
         self.terms.add_integrals((i.key, self.sites(i), i.test_axis, i.expression) for i in problem.integrals)
@@ -143,11 +143,16 @@ class Discretisation:
 
     def gram(self, left: Array, right: Array | None = None) -> Array:
         """The inner products, in the weighted mean square, of the columns of two sets of fields."""
-        owned = self.space.owned
-        if right is None:
-            scaled = np.sqrt(self.node_weights)[:, None] * left[:owned]
-            return total(self.comm, scaled.T @ scaled)
-        return total(self.comm, left[:owned].T @ (self.node_weights[:, None] * right[:owned]))
+        products = np.zeros((left.shape[1], (left if right is None else right).shape[1]))
+        # A few rows at a time, since a weighted copy of them all would cost more than the product.
+        for rows in chunks(self.space.owned, len(products.T), max(1 << 16, 4 * products.size)):
+            weights = self.node_weights[rows, None]
+            if right is None:
+                scaled = np.sqrt(weights) * left[rows]
+                products += scaled.T @ scaled
+            else:
+                products += left[rows].T @ (weights * right[rows])
+        return total(self.comm, products)
 
     def _unknowns(self) -> Unknowns:
         used = frozenset().union(*(expression.names for expression in self.terms.expressions))
@@ -167,19 +172,15 @@ class Discretisation:
             u += self.assembler.vector(term.sites, None, values)
         return u
 
-    @cached_property
-    def block_solver(self) -> Solver:
-        """One for all who solve many columns at once, since its analysis and its factors are dear."""
-        return self.linear_solver(blocks=True)
+    def block_solver(self, number: int = 0) -> LinearSolver:
+        """For all who solve many columns at once, since its analysis and its factors are dear."""
+        if number not in self._block_solvers:
+            self._block_solvers[number] = self.linear_solver(blocks=True)
+        return self._block_solvers[number]
 
-    def linear_solver(self, *, blocks: bool) -> Solver:
+    def linear_solver(self, *, blocks: bool) -> LinearSolver:
         symmetric, options = self.terms.is_symmetric, self.problem.solver.petsc
-        general = partial(
-            LinearSolver, self.assembler, self.fixed, symmetric=symmetric, blocks=blocks, options=options
-        )
-        if symmetric and not options and suits_substructures(self.assembler):
-            return SubstructuredSolver(self.assembler, self.fixed, general)
-        return general()
+        return LinearSolver(self.assembler, self.fixed, symmetric=symmetric, blocks=blocks, options=options)
 
 
 def _always(text: str) -> Callable[[int], str]:

@@ -92,8 +92,12 @@ class Assembler:
             vector = np.zeros(self.space.size)
             fem.assemble_vector(vector, form, coeffs=coefficients)
             return vector
-        vector = sites.basis(test).T @ (sites.weights * values)
-        return self.space.update_ghosts(vector) if isinstance(sites, NodeSites) else vector
+        return self.vectors(sites, test, np.broadcast_to(values, sites.size)[:, None])[:, 0]
+
+    def vectors(self, sites: Sites, test: Axis, values: Array) -> Array:
+        """As `vector`, for each column of `values` (sites, k)."""
+        vectors = sites.residuals(test, values)
+        return self.space.update_ghosts(vectors) if isinstance(sites, NodeSites) else vectors
 
     def matrix(self, entries: Array) -> sparse.csr_array:
         return sparse.csr_array((entries, self.columns, self.row_starts), shape=(self.space.size,) * 2)

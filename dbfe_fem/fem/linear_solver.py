@@ -5,23 +5,37 @@ from contextlib import suppress
 from uuid import uuid4
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError, InputError
 from dbfe_fem.fem.forms import Assembler
 from dbfe_fem.fem.space import Space
+from dbfe_fem.parallel import gathered, shared_out, total
 
 type Options = Mapping[str, str | float]
 
-_METIS, _AUTOMATIC = 5, 7
+_AMD, _METIS, _AUTOMATIC = 0, 5, 7
 _LARGEST_DIRECT_3D = 150_000
 _LARGEST_NATIVE = {1: 10**8, 2: 60_000, 3: 3_000}
+_LARGEST_WHOLE = {1: 10**6, 2: 300_000, 3: 20_000}
+"""Nodes, by the mesh's dimension. Up to these, a factorisation shared between ranks solves no faster."""
 
 
-def default_options(assembler: Assembler, symmetric: bool, blocks: bool) -> dict[str, str | float]:
-    space = assembler.space
-    if space.domain.tdim == 3 and space.global_size > _LARGEST_DIRECT_3D:
+def is_small(space: Space) -> bool:
+    """Whether every rank had better factorise the whole matrix, and take a share of the columns or draws."""
+    return space.global_size <= _LARGEST_WHOLE[space.domain.tdim]
+
+
+def solver_options(space: Space, symmetric: bool, blocks: bool, given: Options) -> Options:
+    """Those `given` go to PETSc as they are. With a `pc_type`, they replace the defaults."""
+    return dict(given) if "pc_type" in given else _default_options(space, symmetric, blocks) | dict(given)
+
+
+def _default_options(space: Space, symmetric: bool, blocks: bool) -> dict[str, str | float]:
+    tdim, size = space.domain.tdim, space.global_size
+    if tdim == 3 and size > _LARGEST_DIRECT_3D:
         # Blocks only look for directions; single solves are the simulator's answer.
         method = "cg" if symmetric else "gmres"
         return {"ksp_type": method, "pc_type": "gamg", "ksp_rtol": 1e-3 if blocks else 1e-6}
@@ -31,65 +45,51 @@ def default_options(assembler: Assembler, symmetric: bool, blocks: bool) -> dict
         # A graded mesh or a high contrast leaves some rows far smaller than the largest.
         "pc_factor_zeropivot": 1e-100,
     }
-    is_small = space.global_size <= (2_000 if blocks else _LARGEST_NATIVE[space.domain.tdim])
-    has_metis = PETSc.Sys.hasExternalPackage("metis") and space.global_size > 1000
-    if space.comm.size == 1 and (is_small or not PETSc.Sys.hasExternalPackage("mumps")):
+    has_metis = PETSc.Sys.hasExternalPackage("metis") and size > 1000
+    suits_native = size <= (2_000 if blocks else _LARGEST_NATIVE[tdim])
+    if (space.comm.size == 1 or is_small(space)) and (
+        suits_native or not PETSc.Sys.hasExternalPackage("mumps")
+    ):
         return direct | {"pc_factor_mat_ordering_type": "metisnd" if has_metis else "nd"}
-    return direct | {
-        "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_7": _METIS if has_metis else _AUTOMATIC,
-    }
+    # On a small plane mesh, nested dissection takes longer to find than it saves.
+    ordering = _AMD if tdim < 3 and is_small(space) else _METIS if has_metis else _AUTOMATIC
+    return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": ordering}
 
 
-def unit_of(space: Space, entries: Array) -> float:
-    """A power of two near the largest of a matrix's entries: dividing by it changes no digit."""
-    return float(np.ldexp(1.0, np.frexp(space.largest(entries))[1]))
-
-
-class LinearSolver:
-    """Solves for corrections that vanish on the `fixed` dofs (a mask).
-
-    `blocks` picks a solver that is quick on many columns at once. `options` go to PETSc as they are.
-    """
+class Factorisation:
+    """A matrix on `comm` with entries at `rows` and `columns`, of which this rank owns `layout[0]` rows."""
 
     def __init__(
-        self, assembler: Assembler, fixed: Array, *, symmetric: bool, blocks: bool, options: Options
+        self,
+        comm: MPI.Comm,
+        layout: tuple[int, int],
+        rows: Array,
+        columns: Array,
+        symmetric: bool,
+        options: Options,
     ) -> None:
-        self.space = space = assembler.space
-        self._fixed = np.flatnonzero(fixed[: space.owned])
-        self._free = ~(fixed[assembler.rows] | fixed[assembler.columns])
-        numbers = space.index_map.local_to_global(np.arange(space.size, dtype=np.int32)).astype(PETSc.IntType)
-        rows, columns = (
-            numbers[np.concatenate([index[self._free], self._fixed])]
-            for index in (assembler.rows, assembler.columns)
-        )
-        self._layout = (space.owned, space.global_size)
-        self._matrix = PETSc.Mat().create(space.comm)
-        self._matrix.setSizes((self._layout, self._layout))
+        self._comm, self._layout, self._options = comm, layout, options
+        self._matrix = PETSc.Mat().create(comm)
+        self._matrix.setSizes((layout, layout))
         self._matrix.setType("aij")
-        self._matrix.setPreallocationCOO(rows, columns)
+        self._matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self._solution, self._right_side = self._matrix.createVecs()
-
-        chooses_method = "pc_type" in options
-        self._options = (
-            dict(options) if chooses_method else default_options(assembler, symmetric, blocks) | dict(options)
-        )
         self._prefix = f"dbfe_{uuid4().hex[:8]}_"
-        self._ksp = PETSc.KSP().create(space.comm)
+        self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOptionsPrefix(self._prefix)
         self._ksp.setOperators(self._matrix)
         self._ksp.setTolerances(rtol=1e-8)
         self._is_set_up = False
 
-    def factorise(self, entries: Array) -> None:
+    def factorise(self, entries: Array, units: int) -> None:
+        """The matrix has these `entries`, and then so many more that are as large as the largest."""
         # PETSc's limit on pivots is absolute, so it is handed a matrix without the user's units.
-        self._unit = unit_of(self.space, entries)
-        values = np.concatenate([entries[self._free] / self._unit, np.ones(len(self._fixed))])
-        self._matrix.setValuesCOO(values)
+        largest = total(self._comm, np.abs(entries).max(initial=0.0), MPI.MAX)
+        self._unit = float(np.ldexp(1.0, np.frexp(largest)[1]))
+        self._matrix.setValuesCOO(np.concatenate([entries / self._unit, np.ones(units)]))
         if self._is_set_up:
-            self._ksp.setUp()
             return
         database = PETSc.Options(self._prefix)
         try:
@@ -107,25 +107,75 @@ class LinearSolver:
                     del database[name]
         self._is_set_up = True
 
-    def solve(self, residual: Array) -> Array:
-        """The fields that the matrix takes to `residual`, (size,) or (size, columns), which is spoilt."""
-        owned = self.space.add_to_owners(residual)
-        owned[self._fixed] = 0
-        owned /= self._unit
-        if residual.ndim == 1:
-            self._right_side.array[:] = owned
+    def solve(self, owned: Array) -> Array:
+        """In place, for this rank's rows of one right-hand side or of several columns."""
+        if owned.ndim == 1:
+            np.divide(owned, self._unit, out=self._right_side.array)
             self._ksp.solve(self._right_side, self._solution)
             owned[:] = self._solution.array_r
-        else:
-            sizes = (self._layout, (PETSc.DECIDE, residual.shape[1]))
-            right_sides, solutions = (PETSc.Mat().createDense(sizes, comm=self.space.comm) for _ in range(2))
-            right_sides.getDenseArray()[:] = owned
+        elif owned.shape[1]:
+            sizes = (self._layout, (PETSc.DECIDE, owned.shape[1]))
+            right_sides, solutions = (PETSc.Mat().createDense(sizes, comm=self._comm) for _ in range(2))
+            np.divide(owned, self._unit, out=right_sides.getDenseArray())
             right_sides.assemble()
             solutions.assemble()
-            self._ksp.matSolve(right_sides, solutions)
-            owned[:] = solutions.getDenseArray(readonly=True)
-            right_sides.destroy()
-            solutions.destroy()
+            try:
+                self._ksp.matSolve(right_sides, solutions)
+                owned[:] = solutions.getDenseArray(readonly=True)
+            except PETSc.Error:
+                # A failed factorisation is raised here, before there is a reason to read.
+                if not self._ksp.getPC().getFailedReason():
+                    raise
+                raise ConvergenceError("the linear solver could not factorise the matrix") from None
+            finally:
+                right_sides.destroy()
+                solutions.destroy()
         if (reason := self._ksp.getConvergedReason()) < 0:
             raise ConvergenceError(f"the linear solver failed (PETSc's reason {reason})")
-        return self.space.update_ghosts(residual)
+        return owned
+
+
+class LinearSolver:
+    """Solves for corrections that vanish on the `fixed` dofs (a mask).
+
+    `blocks` picks a solver that is quick on many columns at once.
+    """
+
+    def __init__(
+        self, assembler: Assembler, fixed: Array, *, symmetric: bool, blocks: bool, options: Options
+    ) -> None:
+        self.space = space = assembler.space
+        self._fixed = np.flatnonzero(fixed[: space.owned])
+        self._free = ~(fixed[assembler.rows] | fixed[assembler.columns]) if fixed.any() else slice(None)
+        self._is_whole = space.comm.size > 1 and is_small(space) and "pc_type" not in options
+        self._counts = np.array(space.comm.allgather(space.owned))
+        units = self._gathered(space.numbers[self._fixed])
+        rows, columns = (
+            np.append(self._gathered(space.numbers[index[self._free]]), units)
+            for index in (assembler.rows, assembler.columns)
+        )
+        self._units = len(units)
+        comm, owned = (MPI.COMM_SELF, space.global_size) if self._is_whole else (space.comm, space.owned)
+        options = solver_options(space, symmetric, blocks, options)
+        self._factors = Factorisation(comm, (owned, space.global_size), rows, columns, symmetric, options)
+
+    def _gathered(self, local: Array) -> Array:
+        return gathered(self.space.comm, local) if self._is_whole else local
+
+    def factorise(self, entries: Array) -> None:
+        self._factors.factorise(self._gathered(entries[self._free]), self._units)
+
+    def solve(self, residual: Array) -> Array:
+        """The fields that the matrix takes to `residual`, (size,) or (size, columns), which is spoilt."""
+        space, owned = self.space, self.space.add_to_owners(residual)
+        owned[self._fixed] = 0
+        if not self._is_whole:
+            self._factors.solve(owned)
+            return space.update_ghosts(residual)
+        whole = np.empty((space.global_size, *residual.shape[1:]))
+        space.comm.Allgatherv(np.ascontiguousarray(owned), [whole, self._counts * whole[0].size])
+        if residual.ndim == 1:
+            return self._factors.solve(whole)[space.numbers]
+        return shared_out(space.comm, whole.T, lambda columns: self._factors.solve(columns.T).T).T[
+            space.numbers
+        ]

@@ -43,7 +43,8 @@ class PointSites(Sites):
     def read(self, field: Array) -> Array:
         """A field's values at all the points, on every rank."""
         values = np.zeros((self.count, *field.shape[1:]))
-        values[self.index] = self.basis() @ field
+        own = self.basis() @ field
+        values[self.index] = own.toarray() if sparse.issparse(own) else own
         return total(self.space.comm, values)
 
 

@@ -80,6 +80,10 @@ class Sites:
             self._bases[axis] = sparse.csr_array((data, columns, starts), shape=(self.size, self.space.size))
         return self._bases[axis]
 
+    def residuals(self, test: int | None, values: Array) -> Array:
+        """The integrals (space.size, k) of `values` (sites, k) times each test function, or a derivative."""
+        return self.basis(test).T @ (self.weights[:, None] * values)
+
 
 class CellSites(Sites):
     """A Gauss rule on some cells."""

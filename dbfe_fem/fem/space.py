@@ -67,11 +67,9 @@ class Space:
         return float(total(self.comm, local if np.isfinite(local) else np.inf, MPI.MAX))
 
     @cached_property
-    def is_shared(self) -> Array:
-        """Which dofs another rank has too."""
-        shared = np.zeros(self.size, dtype=bool)
-        shared[self._ghosts] = shared[self._shared] = True
-        return shared
+    def numbers(self) -> Array:
+        """Each dof's number in the whole mesh."""
+        return self.index_map.local_to_global(np.arange(self.size, dtype=np.int32))
 
     @cached_property
     def coordinates(self) -> Array:

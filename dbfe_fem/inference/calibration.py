@@ -11,6 +11,7 @@ from dbfe_fem.inference.stages import Built, assess, build, first_state
 from dbfe_fem.inference.state import Round, State
 from dbfe_fem.inference.survey import Survey, prepare_runs, sharpen
 from dbfe_fem.inference.verdicts import Judged, conclude, correct, sample_simulator
+from dbfe_fem.progress import stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ def calibrate(
             runs = prepare_runs(context, state.survey)
             sharpen(context, state.survey, state.level, policy.chain_evaluations)
     while True:
+        stage("Expanding", 0.8, is_counted=True)
         built = build(context, state, built)
         decision = decide(state, assess(context, state, built, runs, efficiency), policy)
         level, state, efficiency = state.level, decision.state, None

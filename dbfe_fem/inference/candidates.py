@@ -69,9 +69,8 @@ def measured(context: Context, candidates: Candidates, least: int) -> Candidates
     return replace(candidates, errors=errors, is_measured=is_measured)
 
 
-def error_at(context: Context, points: Array) -> float:
-    """The stand-in's largest error at those of some points where the sensors have a reading."""
-    exact = context.forward.simulate(context.inner(points)).readings
+def error_at(context: Context, points: Array, exact: Array) -> float:
+    """The stand-in's largest error, against `exact`, at those points where the sensors have a reading."""
     sound = np.isfinite(context.posterior.predict(points, exact)).all(axis=1)
     return float(
         _distances(context, points[sound], context.approximate(points[sound]), exact[sound]).max(initial=0.0)

@@ -62,9 +62,11 @@ class Fits:
     def log_masses(self) -> Array:
         return self.heights + self.log_volumes
 
-    def gaussians(self) -> Mixture:
+    def gaussians(self, width: float = 1.0, widest: float = 1.0) -> Mixture:
+        """`width` times as wide as the fits are, but nowhere over `widest` times as wide as the prior."""
         variances, axes = principal(self.precisions)
-        return Mixture(np.ones(len(self)), self.points, triangles(axes * np.sqrt(variances)[:, None]))
+        stds = np.minimum(width * np.sqrt(variances), widest)
+        return Mixture(np.ones(len(self)), self.points, triangles(axes * stds[:, None]))
 
 
 def settle_noise(

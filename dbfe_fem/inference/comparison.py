@@ -24,6 +24,9 @@ class Runs:
     scores: Array
     responses: Responses
 
+    def __getitem__(self, rows: slice) -> "Runs":
+        return Runs(self.scores[rows], Responses(self.responses.readings[rows], self.responses.probes[rows]))
+
     @property
     def failed(self) -> int:
         return int(np.isnan(self.responses.readings).any(axis=1).sum())

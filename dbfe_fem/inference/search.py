@@ -26,6 +26,7 @@ from dbfe_fem.inference.scan import Scan, even_points, scan, scan_points
 from dbfe_fem.inference.survey import Survey, take_survey
 from dbfe_fem.inference.terrain import PosteriorTerrain
 from dbfe_fem.inference.training import STEP_DRAWS, TRAINING_DRAWS, TRAINING_RUNS, fit_stand_in, fit_steps
+from dbfe_fem.progress import stage
 from dbfe_fem.sampling.importance import NEGLIGIBLE, normalised
 from dbfe_fem.sampling.mixture import Mixture
 from dbfe_fem.stochastic.unknowns import InputLaw, stratified_normals
@@ -40,14 +41,17 @@ _WITNESSES = 150
 def search(context: Context) -> tuple[Survey, Runs]:
     """The survey, and simulator runs at draws from it that the stand-in did not learn from."""
     policy, doubts = context.policy, []
+    stage("Scanning the prior", 0.3)
     scanned, doubt, level = _scan_prior(context)
     if not scanned.is_resolved:
         doubts.append(f"{len(scanned.points):,} points do not resolve how the readings vary over the prior")
     if doubt > policy.hopeless_doubt:
         doubts.append(f"the stand-in is off by {doubt:.0%} of the signal over the prior")
 
+    stage("Climbing to the best fits", 0.5)
     climbed, passed = _climb_from(context, scanned)
     fits, level = _follow(context, as_candidates(context, climbed, doubt, scanned.signal), max(level, 1))
+    stage("Weighing the peaks", 0.65)
     weights, factors = (
         normalised(fits.log_masses),
         PosteriorTerrain(context).shapes(fits.points),
@@ -68,8 +72,8 @@ def search(context: Context) -> tuple[Survey, Runs]:
     ), runs
 
 
-def _sharpened(context: Context, fits: Fits, level: int) -> Fits:
-    """The fits again, with steps and a stand-in that are made for them."""
+def _sharpened(context: Context, fits: Fits, level: int, error: float) -> Fits:
+    """The fits again, with steps and a stand-in that are made for them; the last had that `error`."""
     policy, gaussians = context.policy, fits.gaussians()
     laws = (
         law_around(context.posterior.inner, mean, f @ f.T)
@@ -81,7 +85,9 @@ def _sharpened(context: Context, fits: Fits, level: int) -> Fits:
     fit_steps(context, list(islice(laws, policy.most_expansions)), typical, is_one_peak=len(fits) == 1)
     centres, draws = (
         fits.points[:MOST_RUNS],
-        gaussians.widened(policy.training_width).draw(TRAINING_DRAWS, context.rng),
+        fits.gaussians(policy.training_width + error, policy.training_width).draw(
+            TRAINING_DRAWS, context.rng
+        ),
     )
     fit_stand_in(context, np.vstack([centres, draws]), len(centres) - 1, level, policy.weighing_evaluations)
     return _nonempty(context, climb(context, fits.points)[0])
@@ -115,6 +121,7 @@ def _scan_prior(context: Context) -> tuple[Scan, float, int]:
             0,
             level,
             2 * policy.scan_sizes[1],
+            is_near=False,
         )
         ours = posterior.residuals(trials, context.approximate(trials), zero)
         with np.errstate(invalid="ignore"):
@@ -152,8 +159,9 @@ def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits,
     masses = candidates.fits.log_masses
     is_likely = masses >= masses.max() + np.log(NEGLIGIBLE)
     fits, waiting = candidates.fits[is_likely], candidates[~is_likely]
+    error = float(candidates.errors[is_likely].min())
     for _ in range(policy.waves):
-        fits = _sharpened(context, fits, level)
+        fits = _sharpened(context, fits, level, error)
         followed = measured(context, as_candidates(context, fits, 0.0, 0.0), MOST_RUNS)
         floor = least_mass(context, followed)
         followed, waiting = (could_matter(context, some, floor) for some in (followed, waiting))
@@ -167,7 +175,7 @@ def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits,
         level = min(policy.sharpest, level + (error > policy.search_error))
         fits, waiting = followed.fits.joined(waiting.fits), waiting[np.empty(0, dtype=int)]
     # The last wave's stand-in fell short, so the next one is to weigh all that is left.
-    return _sharpened(context, fits, level), level
+    return _sharpened(context, fits, level, error), level
 
 
 def _witnesses(context: Context, scanned: Scan, passed: Array, fits: Fits) -> Array:

@@ -60,10 +60,12 @@ def take_survey(context: Context, start: Mixture, witnesses: Array, level: int) 
     while True:
         pool = weigh_peaks(context, start, witnesses)
         survey = Survey(pool, find_peaks(pool), level)
-        runs = prepare_runs(context, survey)
+        edges = _edges(context, survey)
+        both = prepare_runs(context, survey, edges)
+        runs, beyond = both[len(edges) :], both[: len(edges)]
         error = Comparison(context.posterior, runs, context.forward.approximate).reading_error
         # An error that grows towards the edge cuts the posterior off there, and so hides from its draws.
-        at_edges = error_at(context, _edges(context, survey))
+        at_edges = error_at(context, edges, beyond.responses.readings)
         excess = max(error / policy.search_error, at_edges / policy.largest_error)
         if excess <= 1 or level >= policy.sharpest:
             doubt = f"the stand-in is off by {max(error, at_edges):.2g} times the noise about the posterior"
@@ -94,14 +96,15 @@ def weigh_peaks(context: Context, start: Mixture, witnesses: Array, effort: int 
     return pool
 
 
-def prepare_runs(context: Context, survey: Survey) -> Runs:
-    """Fit the time steps to the peaks, and run the simulator at some draws from each."""
+def prepare_runs(context: Context, survey: Survey, others: Array | None = None) -> Runs:
+    """Fit the time steps to the peaks, and run the simulator at any `others`, then at draws from each."""
     policy = context.policy
     typical = survey.pool.points[
         context.rng.permutation(resample(survey.pool.weights, STEP_DRAWS, context.rng))
     ]
     fit_steps(context, survey.laws(context), typical, is_one_peak=survey.peaks.count(NEGLIGIBLE) == 1)
     draws = survey.draws(context.run_count(policy.assessing_runs), policy.checked_weight, context.rng)
+    draws = draws if others is None else np.vstack([others, draws])
     return Runs(draws, context.forward.simulate(context.inner(draws)))
 
 

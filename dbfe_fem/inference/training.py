@@ -19,11 +19,13 @@ _STEP_ERROR = 0.1
 STEP_DRAWS = 32
 
 
-def fit_stand_in(context: Context, draws: Array, extra_runs: int, level: int, evaluations: int) -> None:
+def fit_stand_in(
+    context: Context, draws: Array, extra_runs: int, level: int, evaluations: int, *, is_near: bool = True
+) -> None:
     policy, costs = context.policy, context.forward.costs()
     can_pay = evaluations * costs.simulator <= policy.budget * costs.lone_run + policy.search_seconds
     runs = 0 if level >= policy.sharpest and can_pay else extra_runs + TRAINING_RUNS * max(level, 1)
-    context.forward.fit_stand_in(context.inner(draws), runs, level, evaluations)
+    context.forward.fit_stand_in(context.inner(draws), runs, level, evaluations, is_near=is_near)
 
 
 @dataclass(frozen=True, eq=False)

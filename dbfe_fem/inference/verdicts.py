@@ -2,7 +2,8 @@
 `correct` of `corrected`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,6 +15,7 @@ from dbfe_fem.inference.comparison import Comparison, Runs
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.objections import find_objection, peak_shares
 from dbfe_fem.inference.survey import Survey
+from dbfe_fem.progress import counted, stage
 from dbfe_fem.sampling.convergence import WANTED_ESS, Chains
 from dbfe_fem.sampling.delayed import delayed_acceptance
 from dbfe_fem.sampling.density import LogDensity
@@ -32,6 +34,7 @@ _MOVES_A_CHAIN = 250
 """About what R-hat needs, however many chains there are."""
 _CANDIDATES_A_RUN = 10
 _POOR_OVERLAP = 0.25
+_USUAL_RUNS = 3 * WANTED_ESS
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +54,9 @@ def conclude(
 ) -> tuple[Judged | None, Comparison]:
     """Sample the surrogate, and check it with runs that have chosen nothing. None if it fails."""
     policy = context.policy
+    stage("Sampling", 0.85)
     chains, weights = _sample_surrogate(context, survey, surrogate)
+    stage("Checking against the simulator", 0.93, is_counted=True)
     count = context.run_count(policy.checking_runs * (3 if is_last else 1))
     comparison = _check(context, survey, surrogate, spread, chains, count)
     efficiency, runs = comparison.efficiency(), comparison.runs
@@ -81,14 +86,13 @@ def correct(context: Context, survey: Survey, surrogate: Surrogate, spread: floa
     found = f"The {what} is off by {error:.3g} times the noise (efficiency {efficiency:.2g})"
     if policy.budget >= policy.least_budget:
         log.info("Correcting with the simulator, in at most %d runs", policy.budget)
+        stage("Correcting", 0.95, is_counted=True)
         # A guide that is far off would hide peaks, unless it owns up to its error.
         is_far = error > 2 * policy.largest_error
         guide = posterior.density(surrogate, comparison.extra_variance() if is_far else None)
-        with context.stopwatch.phase("sampling"):
+        with context.stopwatch.phase("sampling"), _simulator_density(context, policy.budget) as exact:
             start = _tempered(context, survey, guide) if is_far else chains.flat
-            corrected = delayed_acceptance(
-                guide, posterior.density(context.forward.simulate), start, context.rng, budget=policy.budget
-            )
+            corrected = delayed_acceptance(guide, exact, start, context.rng, budget=policy.budget)
         if corrected.converged:
             objection = find_objection(context, survey, corrected, survey.pool.weights, survey.error)
             reason = f"{found}, so the draws were corrected with {corrected.evaluations} simulator runs."
@@ -106,8 +110,10 @@ def correct(context: Context, survey: Survey, surrogate: Surrogate, spread: floa
 def sample_simulator(context: Context, survey: Survey) -> Judged:
     """The baseline: Metropolis-Hastings on the simulator itself."""
     log.info("Sampling with the simulator")
-    density, weights = context.posterior.density(context.forward.simulate), survey.pool.weights
-    chains = _sample(context, survey, density, weights, context.forward.costs().simulator)
+    stage("Sampling", 0.95, is_counted=True)
+    weights = survey.pool.weights
+    with _simulator_density(context, context.policy.samples or _USUAL_RUNS) as density:
+        chains = _sample(context, survey, density, weights, context.forward.costs().simulator)
     objection = find_objection(context, survey, chains, weights, survey.error)
     return Judged(
         chains,
@@ -115,6 +121,17 @@ def sample_simulator(context: Context, survey: Survey) -> Judged:
         objection or "The draws are the simulator's own.",
         True,
     )
+
+
+@contextmanager
+def _simulator_density(context: Context, expected: int) -> Iterator[LogDensity]:
+    with counted("runs", expected) as advance:
+
+        def simulate(scores: Array) -> Responses:
+            advance(len(scores))
+            return context.forward.simulate(scores)
+
+        yield context.posterior.density(simulate)
 
 
 def _sample(

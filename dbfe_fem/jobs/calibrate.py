@@ -20,6 +20,7 @@ from dbfe_fem.jobs.forward import Forward
 from dbfe_fem.jobs.resolution import resolution_notices
 from dbfe_fem.parallel import directed
 from dbfe_fem.problem import Problem
+from dbfe_fem.progress import stage
 from dbfe_fem.propagation.moments import Moments, field_moments
 from dbfe_fem.propagation.solve import unconverged_notices
 from dbfe_fem.storage.checkpoint import Checkpoint
@@ -61,6 +62,7 @@ def calibrate(
 
         found = directed(job.pde.comm, forward, infer)
         scores = found.chains.flat
+        stage("Checking the mesh and the steps", 1.0)
         with job.stopwatch.phase("checks"):
             moments, rows, u = _predictions(forward, found)
             predicted = posterior.predict(scores[rows], u)

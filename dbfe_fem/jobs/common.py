@@ -14,7 +14,7 @@ from dbfe_fem.errors import InputError, Notice, suggestion
 from dbfe_fem.fem.admissibility import check_coefficients, without_negative_tails
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.problem import Problem
-from dbfe_fem.progress import Stopwatch
+from dbfe_fem.progress import Stopwatch, reporting
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ def started(problem: Problem, seed: int | None) -> Iterator[Job]:
         int(np.random.SeedSequence().generate_state(1)[0]) if seed is None else seed
     )
     # Most products here are small, and spinning BLAS threads would take the cores from other ranks.
-    with threadpool_limits(None if "OMP_NUM_THREADS" in os.environ else 1):
+    with threadpool_limits(None if "OMP_NUM_THREADS" in os.environ else 1), reporting():
         stopwatch = Stopwatch()
         with stopwatch.phase("setup"):
             pde = Discretisation(problem)

@@ -2,18 +2,23 @@
 
 from typing import Literal
 
-from dbfe_fem.errors import InputError, Notice
+from dbfe_fem.errors import ConvergenceError, InputError, Notice
 from dbfe_fem.jobs.common import Job, check_method, check_samples, started
 from dbfe_fem.jobs.propagation import LARGE_ERROR, Propagation
 from dbfe_fem.problem import Problem
-from dbfe_fem.propagation.moments import expansion_moments, probe_coefficients, sampled_moments
+from dbfe_fem.progress import stage
+from dbfe_fem.propagation.moments import expansion_moments, probe_coefficients
 from dbfe_fem.propagation.refinement import refine
+from dbfe_fem.propagation.runner import Runner
 from dbfe_fem.propagation.solve import Propagator, unconverged_notices
 from dbfe_fem.propagation.steps import prior_grid, through_uncertain_switches
+from dbfe_fem.propagation.tally import GROUPS, Tally
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.sobol import sobol_indices
 from dbfe_fem.stochastic.unknowns import InputLaw
+
+_MOST_FAILED = 0.2
 
 
 def propagate(
@@ -31,51 +36,67 @@ def propagate(
             f"samples sizes a Monte Carlo run, and the method is '{method}'. Choose 'mc', or leave it out."
         )
     with started(problem, seed) as job:
+        stage("Choosing time steps", 0.05)
         with job.stopwatch.phase("simulator"):
-            simulator = Simulator(job.pde)
+            runner = Runner(simulator := Simulator(job.pde))
             grid = prior_grid(simulator)
         if method == "mc":
-            return _monte_carlo(job, simulator, grid, samples or 1000)
+            return _monte_carlo(job, runner, grid, samples or 1000)
         grid = through_uncertain_switches(simulator, grid, [InputLaw(job.pde.unknowns)])
-        solution, error, attempts, obstacle = refine(
-            Propagator(job.pde, method), simulator, grid, job.rng, job.stopwatch
-        )
-        expansion = solution.expansion
-        job.warnings.extend(
-            _accuracy_notices(problem, error, obstacle) + unconverged_notices(solution.unconverged)
-        )
+        found = refine(Propagator(job.pde, method), runner, grid, job.rng, job.stopwatch)
+        expansion, drawn = found.solution.expansion, found.drawn
+        if drawn:
+            moments, sobol, error = drawn.moments, drawn.sobol, drawn.error
+            notices = _failure_notices(drawn.failed)
+        else:
+            moments, error = expansion_moments(simulator, expansion), found.error
+            sobol = sobol_indices(job.pde.unknowns, expansion.basis, probe_coefficients(simulator, expansion))
+            notices = unconverged_notices(found.solution.unconverged)
+        job.warnings.extend(_accuracy_notices(problem, error, found.obstacle) + notices)
         return Propagation(
             method=method,
-            moments=expansion_moments(simulator, expansion),
+            moments=moments,
             simulator_runs=simulator.runs,
             error=error,
             expansion=expansion,
-            sobol=sobol_indices(job.pde.unknowns, expansion.basis, probe_coefficients(simulator, expansion)),
-            attempts=tuple(attempts),
+            sobol=sobol,
+            attempts=found.attempts,
+            stand_in=drawn.stand_in if drawn else "expansion",
+            draws=drawn.count if drawn else 0,
+            expansion_error=found.error,
             **job.shared_fields(),
         )
 
 
-def _monte_carlo(job: Job, simulator: Simulator, grid: TimeGrid, count: int) -> Propagation:
-    law = InputLaw(job.pde.unknowns)
+def _monte_carlo(job: Job, runner: Runner, grid: TimeGrid, count: int) -> Propagation:
+    law, simulator = InputLaw(job.pde.unknowns), runner.simulator
+    tally, draws = Tally(job.pde, simulator.frames(grid), GROUPS), law.values(law.draw(count, job.rng))
+    stage("Running the simulator", 1.0, is_counted=True)
     with job.stopwatch.phase("simulator"):
-        moments, failed = sampled_moments(simulator, grid, law.values(law.draw(count, job.rng)), count)
-    if failed:
-        message = (
-            f"{len(failed)} of {count} runs failed and were left out, which biases the result. "
-            "Narrow the priors."
-        )
-        job.warnings.append(Notice("failed_runs", message))
+        tally.add(runner.trajectories(draws, count, grid, tally.times))
+    job.warnings.extend(_failure_notices(1 - tally.count / count))
     return Propagation(
         method="mc",
-        moments=moments,
+        moments=tally.moments(),
         simulator_runs=simulator.runs,
-        error=float((count - len(failed)) ** -0.5),
+        error=tally.error(simulator.output_times),
         expansion=None,
         sobol={},
         attempts=(),
+        stand_in="simulator",
+        draws=count,
         **job.shared_fields(),
     )
+
+
+def _failure_notices(failed: float) -> list[Notice]:
+    if failed > _MOST_FAILED:
+        raise ConvergenceError(f"the simulator fails for about {failed:.0%} of the prior")
+    message = (
+        f"Runs failed in {100 * failed:.2g}% of the prior and were left out, which biases the result. "
+        "Narrow the priors."
+    )
+    return [Notice("failed_runs", message)] if failed > 1e-9 else []
 
 
 def _accuracy_notices(problem: Problem, error: float, obstacle: str | None) -> list[Notice]:
@@ -88,6 +109,6 @@ def _accuracy_notices(problem: Problem, error: float, obstacle: str | None) -> l
         return [Notice("large_error", message)] if error > max(LARGE_ERROR, settings.tolerance) else []
     message = (
         f"The error is {error:.3g} of the std, above solver.tolerance = {settings.tolerance:g}: {obstacle}. "
-        "Raise solver.tolerance or solver.max_terms, narrow the priors, keep fewer modes, or use --method mc."
+        "Raise solver.tolerance, solver.max_terms or solver.budget, narrow the priors, or keep fewer modes."
     )
     return [Notice("tolerance_missed", message)] if obstacle else []

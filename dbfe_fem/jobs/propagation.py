@@ -24,7 +24,8 @@ LARGE_ERROR = 0.05
 class Propagation(Uncertain):
     """`sobol` maps each unknown to its first-order and total indices at the probes.
 
-    Monte Carlo has no expansion.
+    The moments come from the `stand_in`: the "expansion", or so many `draws` on a "reduced" model or the
+    "simulator". With draws, the `expansion` is only as good as `expansion_error`. Monte Carlo has none.
     """
 
     command: ClassVar[str] = "propagate"
@@ -32,6 +33,9 @@ class Propagation(Uncertain):
     expansion: Expansion | None
     sobol: dict[str, tuple[Array, Array]]
     attempts: tuple[Attempt, ...]
+    stand_in: str = "expansion"
+    draws: int = 0
+    expansion_error: float | None = None
 
     @property
     def ok(self) -> bool:
@@ -48,6 +52,9 @@ class Propagation(Uncertain):
             "rank": expansion.rank if expansion else 0,
             "terms": expansion.terms if expansion else 0,
             "error": self.error,
+            "stand_in": self.stand_in,
+            "draws": self.draws,
+            "expansion_error": self.expansion_error,
             "attempts": [asdict(attempt) for attempt in self.attempts],
         }
 
@@ -59,8 +66,9 @@ class Propagation(Uncertain):
         written = super()._write(draft)
         if self.expansion is None:
             return written
-        is_close = self.ok and self.error <= max(LARGE_ERROR, self.pde.problem.solver.tolerance)
-        doubt = "" if is_close else f"Its error is {self.error:.3g} of the std."
+        error = self.expansion_error or self.error
+        is_close = self.ok and not self.draws and error <= max(LARGE_ERROR, self.pde.problem.solver.tolerance)
+        doubt = "" if is_close else f"Its error is {error:.3g} of the std."
         write_expansions(self.pde, [(self.expansion, None)], self._origin() | {"doubt": doubt}, draft)
         return {"expansions": 1}
 
@@ -85,11 +93,16 @@ class Propagation(Uncertain):
         )
         error = f"{100 * self.error:.2g}% of the standard deviation" if self.error < 0.995 else "over the std"
         if self.expansion is None:
-            sampled = f"Chance leaves the mean off by about {error}."
+            sampled = f"Chance leaves the mean and the std off by about {error}."
             return Verdict(
                 "plain", f"Monte Carlo, from {self.simulator_runs:,} simulator runs", [sampled, purpose]
             )
         lines = [f"Against independent simulator runs, the error is {error}.", purpose]
+        if self.draws:
+            model = "a reduced model" if self.stand_in == "reduced" else "the simulator"
+            lines.insert(
+                1, f"It comes from {self.draws:,} draws on {model}, which were sooner than an expansion."
+            )
         if not self.ok:
             return Verdict("bad", "The tolerance was missed: treat these numbers as rough", lines)
         if self.error > self.pde.problem.solver.tolerance:

@@ -11,18 +11,19 @@ from dbfe_fem.inference.policy import Policy
 from dbfe_fem.jobs.common import Job
 from dbfe_fem.jobs.forward import Forward
 from dbfe_fem.parallel import on_root
-from dbfe_fem.propagation.moments import Moments, at_probes, field_moments, sampled_moments
+from dbfe_fem.progress import stage
+from dbfe_fem.propagation.moments import Moments, at_probes, field_moments
 from dbfe_fem.sampling.covariance import fit_gaussian
 from dbfe_fem.sampling.gaps import separate_peaks
 from dbfe_fem.stochastic.adaptivity import Spectrum
 from dbfe_fem.stochastic.plans import first_plan, refined
-from dbfe_fem.stochastic.unknowns import InputLaw, Values, select
+from dbfe_fem.stochastic.unknowns import InputLaw, Values
 from dbfe_fem.surrogate.expansions import Surrogate, law_around
 from dbfe_fem.surrogate.forward import Tolerance
 
 _ATTEMPTS = 3
 _CHECKING_RUNS, _PILOT_RUNS, _FARTHEST_RUNS = 16, 6, 4
-_MOST_STRAYS = 40
+_MOST_STRAYS, _MOST_FAILED = 40, 0.1
 _LEAST_TOLERANCE, _FIRST_TOLERANCE = 0.02, 0.003
 _MOST_TERMS, _RUNS_SAVED = 1000, 400
 # A probe that hardly varies is judged against this share of the largest std.
@@ -74,15 +75,13 @@ class Pushforward:
         return [law_around(self._job.pde.unknowns, *fit_gaussian(g, np.ones(len(g)))) for g in groups]
 
     def by_simulator(self, count: int) -> Pushed:
-        scores, probes = self._scores[evenly(len(self._scores), count)], list[Array]()
-        values = self._job.pde.unknowns.from_scores(scores)
+        scores = self._scores[evenly(len(self._scores), count)]
+        stage("Running the simulator", 1.0, is_counted=True)
         with self._job.stopwatch.phase("simulator"):
-            moments, failed = sampled_moments(
-                self.simulator, self._forward.grid, values, len(scores), probes.append
-            )
-        if len(probes) < 2:
+            moments, rows, probes = self._forward.moments(scores, by_simulator=True)
+        if len(rows) < max(2, (1 - _MOST_FAILED) * len(scores) - 5):
             raise ConvergenceError("the simulator failed at the posterior's draws")
-        return Pushed(np.array(probes), moments, failed=len(failed))
+        return Pushed(probes, moments, failed=len(scores) - len(rows))
 
     def by_expansion(self, count: int) -> Pushed | None:
         """None if simulator runs do not bear the expansions out."""
@@ -98,6 +97,7 @@ class Pushforward:
         # An expansion that costs more than the runs that it saves is dropped.
         budget = _RUNS_SAVED * self._forward.costs().lone_run
         for _ in range(_ATTEMPTS):
+            stage("Expanding", 0.8, is_counted=True)
             solved = [self._forward.expand(slot, plan, budget) for slot, plan in enumerate(plans)]
             expansions = [one.expansion for one in solved if one.expansion]
             if len(expansions) < len(plans):
@@ -140,10 +140,13 @@ class Pushforward:
             farthest = np.argsort(np.abs(normals[served]).max(axis=1))[-1 :: -max(1, len(served) // 200)]
             chosen = [evenly(len(served), _CHECKING_RUNS), farthest[1 : 1 + _FARTHEST_RUNS]]
             chosen += [np.flatnonzero(which == label)[:2] for label in np.unique(which)]
-            values = pde.unknowns.from_scores(scores)
+            rows = served[np.unique(np.concatenate(chosen))]
+            values = pde.unknowns.from_scores(scores[rows])
+            stage("Checking against the simulator", 1.0, is_counted=True)
             with self._job.stopwatch.phase("simulator"):
-                for row in served[np.unique(np.concatenate(chosen))].tolist():
-                    runs[row] = self.simulator.run(select(values, row), self._forward.grid, times).fields
+                runs |= self._forward.runner.fields(values, rows, self._forward.grid)
+            if len(runs) < len(rows):
+                return None
         parts = surrogate.terms(scores[evenly(len(scores), 8000)])
         fields = field_moments((self._forward.expansions[slot], terms) for slot, _, terms in parts)
         moments = Moments(self._forward.expansions[0].times, *fields, probes.mean(axis=0), probes.std(axis=0))

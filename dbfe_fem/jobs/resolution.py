@@ -9,10 +9,19 @@ from dbfe_fem.errors import ConvergenceError, Notice
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.inference.posterior import Posterior
 from dbfe_fem.jobs.forward import Forward
+from dbfe_fem.propagation.runner import Runner
 from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.time_grid import TimeGrid
+from dbfe_fem.stochastic.unknowns import Values
 
 _HARMLESS_SHIFT = 0.5
 _LARGEST_REFINED = {1: 10**7, 2: 300_000, 3: 30_000}
+
+
+def _readings(runner: Runner, draw: Values, grid: TimeGrid) -> Array:
+    if not np.isfinite(u := runner.respond(draw, 1, grid)).all():
+        raise ConvergenceError("it has no solution")
+    return u[0, : len(runner.pde.sensors.times)]
 
 
 def resolution_notices(
@@ -30,7 +39,7 @@ def resolution_notices(
     ]
     values, scalars = posterior.values(typical), posterior.scalars(draws)
     spread = likelihood.whiten(predicted - predicted.mean(axis=0), scalars) / np.sqrt(len(predicted))
-    base = posterior.measure(forward.simulator.run(values, grid).readings[None], values)
+    base = posterior.measure(_readings(forward.runner, values, grid)[None], values)
 
     def shift(refined: Array) -> float:
         """How far the change in the readings would move the posterior, in its standard deviations."""
@@ -46,7 +55,7 @@ def resolution_notices(
         return [Notice(code, message)] if moved > _HARMLESS_SHIFT else []
 
     try:
-        moved = shift(forward.simulator.run(values, grid.halved()).readings)
+        moved = shift(_readings(forward.runner, values, grid.halved()))
         remedy = "Shorten time.step, or leave it out." if pde.problem.step else "Lower solver.tolerance."
         notices = notice("coarse_time_step", moved, "halving it", remedy)
         if pde.space.global_size > _LARGEST_REFINED[pde.space.domain.tdim]:
@@ -55,13 +64,14 @@ def resolution_notices(
                 "Compare with a coarser mesh."
             )
             return [*notices, Notice("mesh_unchecked", message)]
-        finer = Simulator(Discretisation(pde.problem, pde.space.degree + 1, pde.fields))
+        finer = Runner(Simulator(Discretisation(pde.problem, pde.space.degree + 1, pde.fields)))
+        finer.precision = forward.runner.precision
         forward.simulator.runs += 1
         remedy = "Refine it near sensors and sources" + (
             ", or set mesh.degree = 2." if pde.space.degree == 1 else "."
         )
         return notices + notice(
-            "coarse_mesh", shift(finer.run(values, grid).readings), "finer elements", remedy
+            "coarse_mesh", shift(_readings(finer, values, grid)), "finer elements", remedy
         )
     except ConvergenceError as failure:
         return [

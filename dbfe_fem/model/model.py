@@ -18,7 +18,7 @@ from dbfe_fem.model.form import residual_form
 from dbfe_fem.model.measurements import checked_times, history_of, readings_of
 from dbfe_fem.model.statement import Pending, Scalar, Statement
 from dbfe_fem.parallel import on_root
-from dbfe_fem.problem import Discrepancy, Problem, SamplerSettings, SolverSettings, Support
+from dbfe_fem.problem import Discrepancy, Problem, SamplerSettings, Support
 from dbfe_fem.problem import settings as sections
 from dbfe_fem.problem.scope import Scope
 from dbfe_fem.stochastic.kernels import RandomField
@@ -183,9 +183,7 @@ class Model:
 
     def solver(self, **settings: Any) -> None:
         """Set the keys of a case file's [solver] table. The others return to their defaults."""
-        self._stated.update(
-            solver=SolverSettings(**dict(inputs.validated(sections.Solver, "solver", **settings)))
-        )
+        self._stated.update(solver=inputs.validated(sections.Solver, "solver", **settings).settings())
 
     def sampler(self, **settings: Any) -> None:
         """Set the keys of a case file's [sampler] table. The others return to their defaults."""

@@ -73,7 +73,10 @@ class Discrepancy:
 
 @dataclass(frozen=True)
 class SolverSettings:
-    """The case file's [solver] table. `budget` caps the simulator runs spent on correcting a posterior."""
+    """The case file's [solver] table. `budget` caps the simulator runs spent on correcting a posterior.
+
+    `limits_terms` says that the user has set `max_terms`.
+    """
 
     tolerance: float = 0.01
     rank: int | None = None
@@ -82,6 +85,11 @@ class SolverSettings:
     budget: int = 4000
     max_terms: int = 4000
     petsc: Mapping[str, str | float] = field(default_factory=dict)
+    limits_terms: bool = False
+
+    @property
+    def asks_for_expansion(self) -> bool:
+        return self.limits_terms or self.rank is not None or self.order is not None
 
 
 @dataclass(frozen=True)

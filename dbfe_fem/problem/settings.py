@@ -54,6 +54,9 @@ class Solver(Section):
     max_terms: Annotated[Count, at_most(limits.TERMS)] = SolverSettings.max_terms
     petsc: dict[str, Setting] = Field({})
 
+    def settings(self) -> SolverSettings:
+        return SolverSettings(**dict(self), limits_terms="max_terms" in self.model_fields_set)
+
 
 class Sampler(Section):
     samples: Annotated[Count, at_most(limits.SAMPLES)] | None = None

@@ -15,7 +15,7 @@ from dbfe_fem.parallel import on_root
 from dbfe_fem.propagation.equations import coefficient_odes, eigenfield_equations, mean_equation
 from dbfe_fem.propagation.low_rank import leading_directions
 from dbfe_fem.propagation.subspace import Subspace
-from dbfe_fem.propagation.system import GalerkinSystem, MeanSolver, Stage
+from dbfe_fem.propagation.system import Data, GalerkinSystem, MeanSolver, Stage, at_time
 from dbfe_fem.simulator.scheme import Scheme
 from dbfe_fem.simulator.time_grid import Instant
 
@@ -41,7 +41,7 @@ class Dbfe:
         self, system: GalerkinSystem, solver: MeanSolver, tolerance: float, rank: int | None
     ) -> None:
         self.system, self.solver, self.comm = system, solver, system.pde.comm
-        self.subspace = Subspace(system)
+        self.subspace = Subspace(system.pde, system.operators, system.loads, system.boundary, system.initial)
         self.step_tolerance = tolerance / np.sqrt(len(system.grid.stage_times) / 2 + 1)
         self.most = rank or len(system.basis)
         self._sketches = _FEWEST_SKETCHES
@@ -52,8 +52,12 @@ class Dbfe:
         """The fields (size, w) and coefficients (terms, w) at time 0 and after each step."""
         is_linear = not self.system.nonlinearity
         scheme = Scheme(self._stage, is_linear, self.subspace.padded, self._truncate, extrapolates=is_linear)
-        for y in scheme.march(self._truncate(self.subspace.initial()), self.system.grid):
+        for y in scheme.march(self._truncate(self._given(self.system.initial_data())), self.system.grid):
             yield self.subspace.fields, y
+
+    def _given(self, parts: list[tuple[Data, Array]]) -> Array:
+        zero = np.zeros((len(self.system.basis), self.subspace.width))
+        return sum((y @ self.subspace.given(data).T for data, y in parts), zero)
 
     def _stage(self, origin: Array, guess: Array, instant: Instant) -> Array:
         try:
@@ -69,7 +73,7 @@ class Dbfe:
 
     def _solve(self, stage: Stage, guess: Array, origin: Array) -> Array:
         subspace, y = self.subspace, guess.copy()
-        y[:, : subspace.held] = subspace.boundary_coefficients(stage.instant)
+        y[:, : subspace.held] = self._given(at_time(self.system.boundary, stage.instant))[:, : subspace.held]
         jacobian = None
         if nonlinearity := self.system.nonlinearity:
             mean, rate = subspace.fields @ y[0], subspace.fields @ (y[0] - origin[0]) / stage.step

@@ -1,18 +1,14 @@
 """The mean and standard deviation of u: from an expansion, or from simulator runs."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.errors import ConvergenceError
-from dbfe_fem.progress import Progress
 from dbfe_fem.propagation.expansion import Expansion, time_index
 from dbfe_fem.simulator.runs import Simulator
-from dbfe_fem.simulator.time_grid import TimeGrid
-from dbfe_fem.stochastic.unknowns import Values, select
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,40 +63,3 @@ def field_moments(parts: Iterable[tuple[Expansion, Array]]) -> tuple[Array, Arra
             variances[-1].append(variance)
     mean: Array = np.average(means, axis=0, weights=counts)
     return mean.T, np.sqrt(np.average(variances + (means - mean) ** 2, axis=0, weights=counts)).T
-
-
-def sampled_moments(
-    simulator: Simulator,
-    grid: TimeGrid,
-    draws: Values,
-    count: int,
-    on_readings: Callable[[Array], None] | None = None,
-) -> tuple[Moments, list[int]]:
-    """Monte Carlo, by Welford's updates. Also returns which runs failed, and were left out."""
-    times, done, progress = simulator.frames(grid), 0, Progress("run", count)
-    size = simulator.pde.space.size * len(times)
-    mean: Array = np.zeros(1)
-    squares: Array = np.zeros(1)
-    failed = []
-    for row in range(count):
-        try:
-            run = simulator.run(select(draws, row), grid, times)
-        except ConvergenceError:
-            failed.append(row)
-            if len(failed) > 5 + 0.1 * row:
-                raise
-            continue
-        done += 1
-        if on_readings:
-            on_readings(run.readings)
-        value = np.concatenate([run.fields.ravel(), at_probes(simulator, run.fields, times)])
-        change = value - mean
-        mean = mean + change / done
-        squares = squares + change * (value - mean)
-        progress.report(row)
-    if not done:
-        raise ConvergenceError("the simulator failed at every draw that was tried")
-    std, shape = np.sqrt(squares / max(1, done - 1)), (-1, len(times))
-    return Moments(
-        times, mean[:size].reshape(shape), std[:size].reshape(shape), mean[size:], std[size:]
-    ), failed

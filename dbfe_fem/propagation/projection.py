@@ -3,51 +3,42 @@
 It is the route for what the Galerkin equations find too dear, as for a high contrast or a nonlinear term.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from functools import partial, reduce
 
 import numpy as np
 from scipy import sparse
 
-from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.parallel import on_root
 from dbfe_fem.propagation.expansion import Expansion
 from dbfe_fem.propagation.low_rank import leading_directions
 from dbfe_fem.propagation.meter import Meter
+from dbfe_fem.propagation.runner import Runner
 from dbfe_fem.propagation.solve import Propagator, Solution
 from dbfe_fem.simulator.costs import FLOP
+from dbfe_fem.simulator.ensemble import Ensemble
+from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.plans import Plan
-from dbfe_fem.stochastic.rules import joint_rule
-from dbfe_fem.stochastic.unknowns import Values
+from dbfe_fem.stochastic.rules import joint_rule, joint_size
 
 _TRUNCATION = 0.1
 """As a share of the plan's tolerance."""
 
 
 def project(
-    propagator: Propagator,
-    plan: Plan,
-    times: Array,
-    fields: Any,
-    run: Callable[[Values, int], tuple[Array, Array]],
-    cost: float,
-    meter: Meter,
+    propagator: Propagator, runner: Runner, reduced: Ensemble | None, plan: Plan, grid: TimeGrid, meter: Meter
 ) -> Solution:
-    """`run` gives u at the readings (count, readings), and its coordinates on the `fields` (times, count, w).
-
-    Each draw of it has that `cost`. Collective.
-    """
-    pde, terms = propagator.pde, len(plan.basis)
-    meter.spend(10 * FLOP * terms**3)
-    rule = joint_rule(plan.basis)
-    meter.spend(cost * len(rule.nodes))
-    readings, states = run(plan.law.values(rule.nodes), len(rule.nodes))
-    if not np.isfinite(states).all():
+    """From a `reduced` ensemble, or else from the simulator as one. Collective."""
+    pde, times = propagator.pde, runner.simulator.frames(grid)
+    if not (ensemble := reduced or runner.ensemble(grid)):
+        raise ConvergenceError("there is no stand-in to project")
+    meter.spend(10 * FLOP * len(plan.basis) ** 3 + runner.price(grid, reduced) * joint_size(plan.basis))
+    rule, fields = joint_rule(plan.basis), ensemble.fields
+    runs = list(runner.trajectories(plan.law.values(rule.nodes), len(rule.nodes), grid, times, ensemble))
+    if sum(len(some.rows) for some in runs) < len(rule.nodes):
         raise ConvergenceError("the equation has no solution in the tails")
-    frames = []
-    for y in rule.projector @ states:
+    readings, frames = np.vstack([some.readings for some in runs]), []
+    for y in reduce(np.add, (rule.projector[:, some.rows] @ some.states for some in runs)):
         allowed = _TRUNCATION * plan.tolerance * float(np.linalg.norm(y[1:])) + 1e-12 * float(
             np.linalg.norm(y[0])
         )

@@ -5,7 +5,7 @@ sensors is the product of two errors: that of the solution, and that of the adjo
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,8 +13,11 @@ from dbfe_fem.arrays import Array, evenly
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.parallel import on_root
+from dbfe_fem.progress import counted
 from dbfe_fem.propagation.low_rank import leading_eigenvectors
+from dbfe_fem.propagation.runner import Runner, Trajectories
 from dbfe_fem.simulator.adjoint import adjoint_fields
+from dbfe_fem.simulator.ensemble import Precision
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select
@@ -22,17 +25,49 @@ from dbfe_fem.stochastic.unknowns import Values, select
 _MOST_NUMBERS = 40_000_000
 """In the snapshots, and in the basis."""
 _STATES_A_RUN = 24
+_MOST_STATES = 500
+"""That are compared with each other at once."""
 _ROUND_OFF = 1e-7
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A reduced model of at most `most` fields of either kind, from so many simulator `runs`.
+
+    `tolerance` is for its coefficients and its adjoint fields, whose runs are as many as `adjoints` says; if
+    that is None, there are none. `state_tolerance` is for its eigenfields.
+    """
+
+    runs: int
+    tolerance: float
+    state_tolerance: float
+    most: int
+    adjoints: int | None
+
+    @classmethod
+    def of_level(cls, level: int, runs: int) -> "Recipe":
+        """Each level is ten times as precise. A draw's cost goes as the cube of the fields."""
+        return cls(runs, 1e-2 * 0.1**level, 1e-2 * 0.1**level, 60 + 30 * level, level)
+
+    def without_adjoints(self, runs: int) -> "Recipe":
+        """The eigenfields then have to be about as precise as both kinds were together."""
+        return replace(self, runs=runs, state_tolerance=self.state_tolerance / 100, adjoints=None)
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshots:
-    """u and du/dt (size, count) at `times`, of the training draws numbered in `draws`."""
+    """The training `runs` at some `times`."""
 
-    states: Array
-    rates: Array
+    runs: list[Trajectories]
     times: Array
-    draws: Array
+
+    def nodal(self) -> tuple[Array, Array]:
+        """u (size, draws, times), and the numbers of those draws."""
+        return np.hstack([run.nodal() for run in self.runs]), np.concatenate([run.rows for run in self.runs])
+
+    def state(self, row: int, time: int) -> Array:
+        run = next(run for run in self.runs if row in run.rows)
+        return run.fields @ run.states[time, np.searchsorted(run.rows, row)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,73 +79,70 @@ class ReducedBasis:
     snapshots: Snapshots
 
 
-def level_tolerance(level: int) -> float:
-    return 1e-2 * 0.1**level
-
-
-def most_fields(level: int) -> int:
-    """Of either kind. A draw's cost goes as the cube."""
-    return 60 + 30 * level
-
-
-def reduced_basis(simulator: Simulator, grid: TimeGrid, draws: Values, runs: int, level: int) -> ReducedBasis:
-    """From the first `runs` of the draws. Collective."""
-    pde, fixed = simulator.pde, simulator.pde.fixed[:, None]
-    tolerance, most = (
-        level_tolerance(level),
-        min(most_fields(level), _MOST_NUMBERS // (2 * pde.space.global_size)),
-    )
-    snapshots = _snapshots(simulator, grid, draws, runs)
-    # An offset, such as 300 K, is kept whole and apart, so that it costs no accuracy.
-    offset = snapshots.states[:, :1]
-    changes = snapshots.states - offset
-    for draw in np.unique(snapshots.draws):
-        changes[:, snapshots.draws == draw] /= pde.rms(changes[:, snapshots.draws == draw]) + 1e-300
-    held = _span(pde, offset * fixed, _leading(pde, changes * fixed, _ROUND_OFF, most))
-    eigenfields = _leading(pde, changes * ~fixed, tolerance, most)
-    adjoints = _adjoints(simulator, grid, draws, snapshots, level, most)
-    return ReducedBasis(
-        np.hstack([held, _span(pde, offset * ~fixed, eigenfields, adjoints)]), held.shape[1], snapshots
-    )
-
-
-def _snapshots(simulator: Simulator, grid: TimeGrid, draws: Values, runs: int) -> Snapshots:
-    pde = simulator.pde
-    kept = evenly(
-        len(grid.times), int(np.clip(_MOST_NUMBERS / (runs * pde.space.global_size), 3, _STATES_A_RUN))
-    )
-    times, states = grid.times[kept], {}
-    for row in range(runs):
-        with suppress(ConvergenceError):
-            states[row] = simulator.run(select(draws, row), grid, times).fields
-    if not states:
+def reduced_basis(runner: Runner, grid: TimeGrid, draws: Values, recipe: Recipe) -> ReducedBasis:
+    """From the first of the draws. Collective."""
+    pde, fixed, size = runner.pde, runner.pde.fixed[:, None], runner.pde.space.global_size
+    most, tolerance = min(recipe.most, _MOST_NUMBERS // (2 * size)), recipe.state_tolerance
+    kept = int(np.clip(_MOST_NUMBERS / (recipe.runs * size), 3, _STATES_A_RUN))
+    times = grid.times[
+        evenly(len(grid.times), _STATES_A_RUN if runner.suits_block(grid, recipe.runs) else kept)
+    ]
+    first = select(draws, slice(recipe.runs))
+    runs = list(runner.trajectories(first, recipe.runs, grid, times, precision=Precision(tolerance)))
+    if not runs:
         raise ConvergenceError("the simulator failed at every draw that was tried")
-    rates = [np.gradient(u, times, axis=1) for u in states.values() if pde.terms.nonlinear]
-    whole = np.hstack(list(states.values()))
-    return Snapshots(
-        whole,
-        np.hstack(rates) if rates else whole,
-        np.tile(times, len(states)),
-        np.repeat(list(states), len(times)),
-    )
+    snapshots = Snapshots(runs, times)
+    # An offset, such as 300 K, is kept whole and apart, so that it costs no accuracy.
+    offset = snapshots.state(runs[0].rows[0], 0)[:, None]
+    changes = _changes(pde, runs, offset, tolerance, most)
+    on_walls = _leading(pde, changes * fixed, _ROUND_OFF, most) if pde.has_fixed else changes[:, :0]
+    held = _span(pde, offset * fixed, on_walls)
+    eigenfields = _leading(pde, changes * ~fixed, tolerance, most)
+    adjoints = _adjoints(runner.simulator, grid, draws, snapshots, recipe, most)
+    fields = np.hstack([held, _span(pde, offset * ~fixed, eigenfields, adjoints)])
+    return ReducedBasis(fields, held.shape[1], snapshots)
+
+
+def _changes(
+    pde: Discretisation, runs: list[Trajectories], offset: Array, tolerance: float, most: int
+) -> Array:
+    """Fields that vary as the runs do about the offset, each run scaled to the same size."""
+    changes = np.empty((pde.space.size, 0))
+    for run in runs:
+        times, rows, width = run.states.shape
+        if isinstance(run.fields, np.ndarray) and width < times * rows:
+            # Orthonormal already, so the work is all on their coordinates.
+            states = run.states - np.linalg.lstsq(pde.gram(run.fields), pde.gram(run.fields, offset))[0].T
+            states /= np.linalg.norm(states, axis=(0, 2), keepdims=True) + 1e-300
+            own = [run.fields @ np.linalg.qr(states.reshape(-1, width), mode="r").T]
+        else:
+            own = [u / (pde.rms(u) + 1e-300) for u in run.nodal().swapaxes(0, 1) - offset]
+        for start in range(0, len(own), _MOST_STATES // _STATES_A_RUN):
+            if changes.shape[1] > _MOST_STATES:
+                changes = _leading(pde, changes, tolerance / 10, 2 * most)
+            changes = np.hstack([changes, *own[start : start + _MOST_STATES // _STATES_A_RUN]])
+    return changes
 
 
 def _adjoints(
-    simulator: Simulator, grid: TimeGrid, draws: Values, snapshots: Snapshots, level: int, most: int
+    simulator: Simulator, grid: TimeGrid, draws: Values, snapshots: Snapshots, recipe: Recipe, most: int
 ) -> Array:
-    pde, rows = simulator.pde, np.unique(snapshots.draws)
+    pde, rows = simulator.pde, np.concatenate([run.rows for run in snapshots.runs])
+    kept, middle, level = np.empty((pde.space.size, 0)), len(snapshots.times) // 2, recipe.adjoints
+    if level is None:
+        return kept
     is_uncertain = pde.terms.operator_is_uncertain(pde.unknowns.columns.keys())
-    solver, tolerance, kept = pde.block_solver, level_tolerance(level), np.empty((pde.space.size, 0))
     for row in rows[evenly(len(rows), max(1, level) if is_uncertain else 1)].tolist():
-        own = np.flatnonzero(snapshots.draws == row)
-        state, time = snapshots.states[:, own[len(own) // 2]], snapshots.times[own[len(own) // 2]]
-        fields = np.empty((pde.space.size, 0))
-        with suppress(ConvergenceError):
+        state, fields = snapshots.state(row, middle), np.empty((pde.space.size, 0))
+        with suppress(ConvergenceError), counted("the sensors' adjoint fields"):
+            stepper = simulator.stepper(select(draws, row))
             for block in adjoint_fields(
-                simulator.stepper(select(draws, row)), solver, grid, state, time, level
+                stepper, pde.block_solver(), grid, state, snapshots.times[middle], level
             ):
-                fields = _leading(pde, np.hstack([fields, block]), tolerance / 2, most)
-            kept = _leading(pde, np.hstack([kept, fields / (pde.rms(fields) + 1e-300)]), tolerance, most)
+                fields = _leading(pde, np.hstack([fields, block]), recipe.tolerance / 2, most)
+            kept = _leading(
+                pde, np.hstack([kept, fields / (pde.rms(fields) + 1e-300)]), recipe.tolerance, most
+            )
     return kept
 
 

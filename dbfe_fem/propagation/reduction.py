@@ -14,13 +14,14 @@ from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.forms import Axis
 from dbfe_fem.fem.quadrature import Sites
 from dbfe_fem.fem.terms import NonlinearTerm, Term, trial_axis
-from dbfe_fem.parallel import total
-from dbfe_fem.propagation.reduced_basis import ReducedBasis, level_tolerance, most_fields, reduced_basis
+from dbfe_fem.parallel import gathered, total
+from dbfe_fem.progress import counted
+from dbfe_fem.propagation.reduced_basis import Recipe, ReducedBasis, reduced_basis
 from dbfe_fem.propagation.regression import Regression, regress
+from dbfe_fem.propagation.runner import Runner
 from dbfe_fem.simulator import costs
 from dbfe_fem.simulator.batches import Dense
 from dbfe_fem.simulator.ensemble import Assembled, AssembledNonlinear, Ensemble
-from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select
 from dbfe_fem.symbolic.expression import RATE, Expression
@@ -32,21 +33,23 @@ _SITES_A_MODE = 6
 _LEAST_SITES = 100
 
 
-def reduce(
-    simulator: Simulator, grid: TimeGrid, draws: Values, count: int, runs: int, level: int
-) -> Ensemble:
-    """From `count` training draws, of which the first `runs` are simulated. Collective."""
-    basis = reduced_basis(simulator, grid, draws, runs, level)
-    return Reduction(simulator.pde, basis, grid, draws, count, level_tolerance(level)).ensemble()
+def reduce(runner: Runner, grid: TimeGrid, draws: Values, count: int, recipe: Recipe) -> Ensemble:
+    """From `count` training draws, of which the first are simulated. Collective."""
+    basis = reduced_basis(runner, grid, draws, recipe)
+    with counted("projecting the equation"):
+        return Reduction(runner.pde, basis, grid, draws, count, recipe.tolerance).ensemble()
 
 
-def reduction_cost(pde: Discretisation, grid: TimeGrid, runs: int, level: int, evaluations: int) -> float:
-    """A guess at making a reduced ensemble and running it so often, in nominal seconds. Collective."""
-    width = min(most_fields(level) // 2, pde.space.global_size)
+def reduction_cost(pde: Discretisation, grid: TimeGrid, runs: int) -> float:
+    """A guess in nominal seconds. Adjoint fields and projections cost about twice what the runs do."""
+    return 3 * runs * costs.simulator_cost(pde, grid)
+
+
+def reduced_price(pde: Discretisation, grid: TimeGrid, width: int) -> float:
+    """A guess at one draw on so many fields, in nominal seconds. Collective."""
+    width = min(width, pde.space.global_size)
     sites = min(costs.moving_sites(pde), _sample_size(width) * max(1, len(pde.terms.nonlinear)))
-    each = costs.ensemble_cost(pde, grid, Dense(np.zeros(width, dtype=bool)), sites)
-    # The adjoint fields and the projections cost about twice what the runs do.
-    return 3 * runs * costs.simulator_cost(pde, grid) + evaluations * each
+    return costs.ensemble_cost(pde, grid, Dense(np.zeros(width, dtype=bool)), sites)
 
 
 class Reduction:
@@ -111,7 +114,7 @@ class Reduction:
         return self.pde.coefficients.places(sites, expression.names, rows).gathered(self.pde.comm)
 
     def _table(self, sites: Sites, axis: Axis, fields: Array, rows: Array) -> Array:
-        return np.concatenate(self.pde.comm.allgather(sites.basis(axis)[rows] @ fields))
+        return gathered(self.pde.comm, sites.basis(axis)[rows] @ fields)
 
     def _learn(self, term: Term, assemble: Callable[[Array], Array], size: int) -> Regression:
         active = self._times[np.broadcast_to(term.clock({"t": self._times}), self._times.shape) != 0]
@@ -148,14 +151,14 @@ class Reduction:
         return Assembled(term, places, lambda values: (learnt.fit @ values).T @ learnt.exact)
 
     def _tested(self, sites: Sites, test: Axis, tests: Array, values: Array) -> Array:
-        return total(self.pde.comm, (sites.basis(test).T @ (sites.weights[:, None] * values)).T @ tests)
+        return total(self.pde.comm, sites.residuals(test, values).T @ tests)
 
     def _quadrature(self, sites: Sites, test: Axis, tests: Array, learnt: Regression) -> Array:
         """(sample, w): exact for the modes, and a sampled quadrature rule for whatever they miss.
 
         Regression alone could make a diffusion term indefinite.
         """
-        weights = np.concatenate(self.pde.comm.allgather(sites.weights[learnt.rows])) / learnt.chances
+        weights = gathered(self.pde.comm, sites.weights[learnt.rows]) / learnt.chances
         rule = weights[:, None] * self._table(sites, test, tests, learnt.rows)
         return rule + learnt.fit.T @ (learnt.exact - learnt.modes.T @ rule)
 
@@ -170,16 +173,19 @@ class Reduction:
         )
 
     def _nonlinear(self, term: NonlinearTerm) -> AssembledNonlinear:
-        sites, known = term.sites, self.basis.snapshots
+        sites, times, (u, simulated) = term.sites, self.basis.snapshots.times, self.basis.snapshots.nodal()
+        known = {
+            name: (np.gradient(u, times, axis=2) if name == RATE else u).reshape(len(u), -1)
+            for name in term.slopes
+        }
         # Each state with its own draw, and then with others, since parameters are cheap to vary.
-        states = np.tile(np.arange(len(known.times)), 2)
-        rows_of_draws = np.append(known.draws, np.arange(len(known.times)) % self.count)
-        draws = select(self.draws, rows_of_draws) | {"t": known.times[states]}
+        own = np.arange(len(simulated) * len(times))
+        states, rows_of_draws = np.tile(own, 2), np.append(simulated[own // len(times)], own % self.count)
+        draws = select(self.draws, rows_of_draws) | {"t": times[states % len(times)]}
 
         def snapshots(rows: slice | Array, which: Array) -> Array:
             state = {
-                name: sites.basis(trial_axis(name))[rows]
-                @ (known.rates if name == RATE else known.states)[:, states[which]]
+                name: sites.basis(trial_axis(name))[rows] @ known[name][:, states[which]]
                 for name in term.slopes
             }
             places = self.pde.coefficients.places(sites, term.integrand.names, rows)
@@ -221,4 +227,5 @@ def _sample_size(modes: int) -> int:
 
 def _finite(values: Array) -> Array:
     """A draw in the far tail may overflow, and is then not learnt from."""
-    return np.where(np.abs(values) < 1e150, values, 0.0)
+    is_sound = values.min(initial=0.0) > -1e150 and values.max(initial=0.0) < 1e150
+    return values if is_sound else np.where(np.abs(values) < 1e150, values, 0.0)

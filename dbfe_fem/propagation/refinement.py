@@ -1,4 +1,7 @@
-"""Propagation to a tolerance: solve, measure the error with the simulator, refine, and solve again."""
+"""Propagation to a tolerance: solve, measure the error with the simulator, refine, and solve again.
+
+Galerkin's method gives way to projection, and that to draws, as soon as they would be done sooner.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -8,16 +11,22 @@ import numpy as np
 from dbfe_fem import limits
 from dbfe_fem.errors import ConvergenceError, log
 from dbfe_fem.parallel import on_root
-from dbfe_fem.progress import Stopwatch
+from dbfe_fem.progress import Stopwatch, stage
+from dbfe_fem.propagation.draws import DrawByDraw, Drawn
 from dbfe_fem.propagation.gauge import ErrorGauge
+from dbfe_fem.propagation.meter import Meter, OverrunError
+from dbfe_fem.propagation.projection import project
+from dbfe_fem.propagation.runner import Runner
 from dbfe_fem.propagation.solve import Propagator, Solution
-from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.adaptivity import Spectrum
-from dbfe_fem.stochastic.plans import first_plan, refined, retreated
+from dbfe_fem.stochastic.plans import Plan, first_plan, refined, retreated
+from dbfe_fem.stochastic.rules import joint_size
 from dbfe_fem.stochastic.unknowns import InputLaw
 
 _MOST_SOLVES = 10
+_GRACE_SECONDS = 3.0
+"""Nominal ones that an expansion may take beyond the other routes, since it tells more than moments do."""
 
 
 @dataclass(frozen=True)
@@ -27,33 +36,49 @@ class Attempt:
     error: float
 
 
-def _gauge_runs(simulator: Simulator, grid: TimeGrid) -> int:
-    """More runs where they are cheap. A step's overhead is that of some 3,000 unknowns."""
-    return int(np.clip(8e6 / (len(grid.times) * (simulator.pde.space.global_size + 3000)), 40, 120))
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """The best `solution`, and its `error`. An `obstacle` stopped it short of the tolerance.
+
+    Where draws did better, they are in `drawn`.
+    """
+
+    solution: Solution
+    error: float
+    attempts: tuple[Attempt, ...]
+    obstacle: str | None
+    drawn: Drawn | None
+
+
+def _gauge_runs(runner: Runner, grid: TimeGrid) -> int:
+    """More runs where they are cheap. A stage's overhead is that of some 3,000 nodes."""
+    return int(np.clip(16e6 / (len(grid.stage_times) * (runner.pde.space.global_size + 3000)), 40, 120))
 
 
 def refine(
-    propagator: Propagator,
-    simulator: Simulator,
-    grid: TimeGrid,
-    rng: np.random.Generator,
-    stopwatch: Stopwatch,
-) -> tuple[Solution, float, list[Attempt], str | None]:
-    """The best solution, its error, all attempts, and what stopped them short of the tolerance."""
-    pde, settings = simulator.pde, simulator.pde.problem.solver
-    law, wanted, times = InputLaw(pde.unknowns), settings.tolerance, simulator.frames(grid)
-    is_fixed = settings.order is not None
+    propagator: Propagator, runner: Runner, grid: TimeGrid, rng: np.random.Generator, stopwatch: Stopwatch
+) -> Refined:
+    pde, settings = runner.pde, runner.pde.problem.solver
+    law, wanted, is_fixed = InputLaw(pde.unknowns), settings.tolerance, settings.order is not None
+    stage("Runs to measure the error by", 0.15, is_counted=True)
     with stopwatch.phase("simulator"):
-        gauge = ErrorGauge(simulator, law, grid, 8 if is_fixed else _gauge_runs(simulator, grid), rng)
+        gauge = ErrorGauge(runner, law, grid, 8 if is_fixed else _gauge_runs(runner, grid), rng)
+    is_free = propagator.method == "dbfe" and not settings.asks_for_expansion and len(pde.unknowns)
+    routes = _Routes(propagator, gauge, DrawByDraw(gauge, rng, stopwatch) if is_free else None)
     plan = first_plan(law, wanted / 5 if is_fixed and settings.rank else wanted / 2, settings)
     attempts: list[Attempt] = []
     best, spectrum, obstacle = None, None, "the error stopped falling"
-    for _ in range(_MOST_SOLVES):
+    for number in range(_MOST_SOLVES):
         basis = plan.basis
+        stage(
+            f"Expanding in {len(basis):,} terms",
+            1.0 if is_fixed else 1 - 0.7 ** (2 + number),
+            is_counted=True,
+        )
         try:
             with stopwatch.phase("expansion"):
-                solution = propagator.solve(plan, grid, times)
-        except (ConvergenceError, MemoryError) as failure:
+                solution = routes.solve(plan, is_first=best is None)
+        except (ConvergenceError, OverrunError, MemoryError) as failure:
             if best is None and (lower := retreated(plan, settings)):
                 plan = lower
                 continue
@@ -71,7 +96,7 @@ def refine(
         # A few runs seldom meet the tails, where the terms left out are largest.
         missing = 0.0 if is_fixed else on_root(pde.comm, spectrum.missing)
         if is_fixed or (error + doubt <= wanted and missing <= wanted):
-            break
+            return Refined(*best, tuple(attempts), None, None)
         if len(attempts) > 3 and error > 0.8 * attempts[-3].error:
             break
         is_full = len(basis) >= settings.max_terms
@@ -83,4 +108,43 @@ def refine(
             obstacle = f"the basis reached order {limits.ORDER}, so u is not smooth in the unknowns"
             break
     assert best is not None
-    return *best, attempts, obstacle if best[1] > wanted else None
+    drawn = routes.draws.sample() if routes.draws else None
+    if drawn and drawn.error <= max(best[1], wanted):
+        return Refined(
+            *best,
+            tuple(attempts),
+            "more draws would overrun solver.budget" if drawn.error > wanted else None,
+            drawn,
+        )
+    return Refined(*best, tuple(attempts), obstacle if best[1] > wanted else None, None)
+
+
+class _Routes:
+    """Solves each plan in the cheaper way, within what the `draws` would cost. Without them, by Galerkin."""
+
+    def __init__(self, propagator: Propagator, gauge: ErrorGauge, draws: DrawByDraw | None) -> None:
+        self._propagator, self._gauge, self.draws = propagator, gauge, draws
+        self._spent, self._a_term, self._is_projected = 0.0, 0.0, False
+
+    def solve(self, plan: Plan, *, is_first: bool) -> Solution:
+        """The first has no budget, since there must be an expansion to store."""
+        runner, grid, draws, terms = self._gauge.runner, self._gauge.grid, self.draws, len(plan.basis)
+        if draws is None:
+            return self._propagator.solve(plan, grid, runner.simulator.frames(grid))
+        left = np.inf if is_first else draws.cost(draws.evaluations) + _GRACE_SECONDS - self._spent
+        by_projection = draws.cost(joint_size(plan.basis))
+        meter = Meter(min(left, by_projection + _GRACE_SECONDS))
+        try:
+            if self._is_projected or self._a_term * terms > meter.budget:
+                raise OverrunError("draws would be done sooner")
+            solution = self._propagator.solve(plan, grid, runner.simulator.frames(grid), meter)
+            self._a_term = meter.spent / terms
+            # A reduced model serves all times, and so needs more fields than any one of them.
+            draws.width = 2 * max(frame.modes.shape[1] for frame in solution.expansion.frames) + 10
+        except OverrunError:
+            if by_projection > left / 2:
+                raise
+            self._spent, self._is_projected, meter = self._spent + meter.spent, True, Meter(left / 2)
+            solution = project(self._propagator, runner, draws.stand_in[0], plan, grid, meter)
+        self._spent += meter.spent
+        return solution

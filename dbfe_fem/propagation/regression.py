@@ -13,13 +13,15 @@ import numpy as np
 from dbfe_fem.arrays import Array, chunks, evenly
 from dbfe_fem.fem.coefficients import weighted_rows
 from dbfe_fem.fem.quadrature import Sites
-from dbfe_fem.parallel import on_root
+from dbfe_fem.parallel import gathered, on_root
 from dbfe_fem.propagation.low_rank import skeleton
 
 _TRIAL_SITES = 3000
 _FIRST_SNAPSHOTS = 128
 _SNAPSHOTS_A_MODE = 3
 """With fewer, the modes may span the snapshots and yet miss the next draw."""
+_GROWTH = 9
+"""Too few snapshots show only some of the modes, so the next try has this many for each."""
 _LOOKS = 12
 
 type Snapshots = Callable[[slice | Array, Array], Array]
@@ -60,12 +62,13 @@ def regress(
     comm = sites.space.comm
     picks = _spanning(sites, snapshots, count, tolerance, most)
     exact, energy = [], np.zeros(sites.size)
-    for some in chunks(len(picks), comm.allreduce(sites.size) // comm.size, 1 << 22):
+    for some in chunks(len(picks), comm.allreduce(sites.size) // comm.size, 1 << 21):
         values = snapshots(slice(None), picks[some])
         exact.append(assemble(values))
-        energy += np.abs(values) @ (1 / (comm.allreduce(np.abs(values).sum(axis=0)) + 1e-300))
+        sizes = np.abs(values)
+        energy += sizes @ (1 / (comm.allreduce(np.ones(len(sizes)) @ sizes) + 1e-300))
     rows, chances = weighted_rows(sites, energy / len(picks) + importance, sample_size(len(picks)))
-    modes = np.concatenate(comm.allgather(snapshots(rows, picks)))
+    modes = gathered(comm, snapshots(rows, picks))
     weighted = modes / np.sqrt(chances)[:, None]
     lengths = np.linalg.norm(weighted, axis=0) + 1e-300
     # The normal equations would square a condition number that is one over the tolerance.
@@ -85,7 +88,7 @@ def _spanning(sites: Sites, snapshots: Snapshots, count: int, tolerance: float, 
     tried = _FIRST_SNAPSHOTS
     while True:
         which = evenly(count, tried)
-        values = np.concatenate(comm.allgather(snapshots(rows, which))) / np.sqrt(chances)[:, None]
+        values = gathered(comm, snapshots(rows, which)) / np.sqrt(chances)[:, None]
         # Under a wide prior, the smallest draws matter as much as the largest.
         lengths = np.linalg.norm(values, axis=0)
         values /= np.maximum(lengths, 1e-6 * np.median(lengths)) + 1e-300
@@ -93,4 +96,4 @@ def _spanning(sites: Sites, snapshots: Snapshots, count: int, tolerance: float, 
         picks = on_root(comm, partial(skeleton, values, allowed))[0]
         if _SNAPSHOTS_A_MODE * min(len(picks), most) <= tried or tried >= count:
             return which[picks[:most]] if len(picks) else which[:1]
-        tried *= 4
+        tried = max(2 * tried, int(_GROWTH * len(picks)))

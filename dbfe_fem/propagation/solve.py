@@ -10,7 +10,7 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.errors import Notice
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.parallel import on_root, total
-from dbfe_fem.progress import Progress
+from dbfe_fem.progress import counted
 from dbfe_fem.propagation.dbfe import Dbfe
 from dbfe_fem.propagation.expansion import Expansion, Frame
 from dbfe_fem.propagation.galerkin import FullGalerkin
@@ -56,9 +56,9 @@ class Propagator:
         else:
             integrator = FullGalerkin(system, solver, tolerance)
         recorder, stored = Recorder(pde.sensors, grid), {grid.index(time) for time in times}
-        frames, progress = [], Progress("time step", len(grid.times) - 1)
+        frames = []
         record = recorder.empty(np.eye(1, len(basis))[0])
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), counted("time steps", len(grid.times) - 1) as advance:
             for step, (fields, coefficients) in enumerate(integrator.states()):
                 if recorder.wants(step):
                     read = pde.sensors.sites.read(fields)
@@ -67,7 +67,7 @@ class Propagator:
                     frames.append(
                         self.frame(fields, np.eye(len(basis)) if coefficients is None else coefficients)
                     )
-                progress.report(step)
+                advance(bool(step))
                 system.meter.foresee(step / (len(grid.times) - 1))
         expansion = Expansion(pde.space, law, basis, times, tuple(frames))
         unconverged = integrator.unconverged if isinstance(integrator, Dbfe) else 0

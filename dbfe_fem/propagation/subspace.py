@@ -1,14 +1,29 @@
 """The few fields that span the solution, and the operators projected on them."""
 
+from collections.abc import Sequence
+from typing import Protocol
+
 import numpy as np
 from scipy import sparse
 
 from dbfe_fem.arrays import Array, chunks
+from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.parallel import on_root, total
-from dbfe_fem.propagation.system import Data, GalerkinSystem, Operator, at_time
-from dbfe_fem.simulator.time_grid import Instant
 
 BATCH_ENTRIES = 1 << 21
+
+
+class Operator(Protocol):
+    @property
+    def matrices(self) -> list[sparse.csr_array]: ...
+
+    @property
+    def is_symmetric(self) -> bool: ...
+
+
+class Data(Protocol):
+    @property
+    def vectors(self) -> Array: ...
 
 
 class Subspace:
@@ -18,18 +33,24 @@ class Subspace:
     vanish there, and serve as test functions too. `projected[operator]` is (K, w, w).
     """
 
-    def __init__(self, system: GalerkinSystem) -> None:
-        self.system, self.pde, self.comm = system, system.pde, system.pde.comm
-        self.fields = np.empty((self.pde.space.size, 0))
-        self.projected = {op: np.empty((len(op.matrices), 0, 0)) for op in system.operators}
-        self._tested = {load: np.empty((0, load.vectors.shape[1])) for load in system.loads}
-        fixed = self.pde.fixed[:, None]
-        for data in (*system.boundary, *system.initial) if self.pde.has_fixed else ():
+    def __init__(
+        self,
+        pde: Discretisation,
+        operators: Sequence[Operator],
+        loads: Sequence[Data],
+        boundary: Sequence[Data],
+        initial: Sequence[Data],
+    ) -> None:
+        self.pde, self.comm, fixed = pde, pde.comm, pde.fixed[:, None]
+        self.fields = np.empty((pde.space.size, 0))
+        self.projected = {op: np.empty((len(op.matrices), 0, 0)) for op in operators}
+        self._tested = {load: np.empty((0, load.vectors.shape[1])) for load in loads}
+        for data in (*boundary, *initial) if pde.has_fixed else ():
             self._include(data.vectors * fixed)
         self.held = self.width
-        for data in system.initial:
+        for data in initial:
             self._include(data.vectors * ~fixed)
-        self._on_boundary = {data: self.coordinates(data.vectors)[: self.held] for data in system.boundary}
+        self._given = {data: self.coordinates(data.vectors) for data in (*boundary, *initial)}
 
     @property
     def width(self) -> int:
@@ -38,14 +59,9 @@ class Subspace:
     def coordinates(self, fields: Array) -> Array:
         return self.pde.gram(self.fields, fields)
 
-    def initial(self) -> Array:
-        """The initial state's coefficients, (terms, w)."""
-        parts = (y @ self.coordinates(data.vectors).T for data, y in self.system.initial_data())
-        return sum(parts, np.zeros((len(self.system.basis), self.width)))
-
-    def boundary_coefficients(self, instant: Instant) -> Array:
-        parts = (y @ self._on_boundary[data].T for data, y in at_time(self.system.boundary, instant))
-        return sum(parts, np.zeros((len(self.system.basis), self.held)))
+    def given(self, data: Data) -> Array:
+        """The coordinates (w, K) of boundary or initial data; once restricted, only the `held` are right."""
+        return self.padded(self._given[data][: self.width].T).T
 
     def tested(self, load: Data) -> Array:
         """fields.T @ load.vectors."""
@@ -56,7 +72,7 @@ class Subspace:
 
     def padded(self, y: Array) -> Array:
         """Coefficients from before an enlargement, on the present fields."""
-        return np.hstack([y, np.zeros((len(y), self.width - y.shape[1]))])
+        return np.concatenate([y, np.zeros((*y.shape[:-1], self.width - y.shape[-1]))], axis=-1)
 
     def _include(self, fields: Array) -> None:
         lengths = np.sqrt(np.diag(self.pde.gram(fields)))

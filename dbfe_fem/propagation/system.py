@@ -87,9 +87,8 @@ class GalerkinSystem:
 
     def spend_on_fields(self, columns: int, width: int) -> None:
         """One pass of the mean's and the eigenfields' PDEs, for so many `columns` on so many fields."""
-        nodes, solve = self.pde.space.global_size, costs.SOLVE[self.pde.space.domain.tdim]
-        each = solve + self._matrices * (costs.ROW + 4 * width * costs.FLOP)
-        self.meter.spend(20 * costs.CALL + nodes * columns * each + self._quadrature * costs.SITE)
+        on_mesh = costs.residual_cost(self.pde, columns, self._matrices, width)
+        self.meter.spend(on_mesh + self._quadrature * costs.SITE)
 
     def spend_on_coefficients(self, width: int) -> None:
         """One residual of the coefficient equations."""
@@ -179,7 +178,7 @@ class MeanSolver:
     """Block solves with the mean operator, factorised again only when it changes."""
 
     def __init__(self, pde: Discretisation) -> None:
-        self._solver = pde.block_solver
+        self._solver = pde.block_solver()
         self._operators: list[Operator] = []
         self._weights = np.empty(0)
         self.solve = self._solver.solve

@@ -67,6 +67,10 @@ def table(summary: dict[str, Any]) -> str:
         lines += _aligned(_probe_rows(summary["probes"]))
     if "error" in summary:
         size = f"{summary['terms']} terms, rank {summary['rank']}" if summary["terms"] else "Monte Carlo"
+        if summary["terms"] and summary.get("draws"):
+            size = (
+                f"{summary['draws']:,} draws on the {summary['stand_in'].replace('reduced', 'reduced model')}"
+            )
         lines += [
             "",
             f"{size}: error {summary['error']:.2%} of the std ({summary['simulator_runs']} runs)",

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dbfe_fem.arrays import Array, evenly
-from dbfe_fem.fem.substructures import Solver
+from dbfe_fem.fem.linear_solver import LinearSolver
 from dbfe_fem.simulator.stepper import Stepper
 from dbfe_fem.simulator.time_grid import TimeGrid
 
@@ -20,7 +20,7 @@ _MOST_COLUMNS, _MOST_PROBES = 64, 8
 
 
 def adjoint_fields(
-    stepper: Stepper, solver: Solver, grid: TimeGrid, u: Array, time: float, level: int
+    stepper: Stepper, solver: LinearSolver, grid: TimeGrid, u: Array, time: float, level: int
 ) -> Iterator[Array]:
     """Blocks (size, columns), by backward Euler in ever longer steps, of the equation frozen at u and `time`.
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -15,8 +16,19 @@ from scipy.linalg import lapack
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
+from dbfe_fem.fem.linear_solver import Factorisation
 
 type Operation = Callable[[Array], Array]
+
+_KEPT_FACTORISATIONS = 8
+
+
+def _inverses(matrices: Array) -> Array:
+    """NaN for one that is singular."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        return np.nan * matrices if len(matrices) == 1 else np.vstack([_inverses(m[None]) for m in matrices])
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +36,7 @@ class Dense:
     """Full matrices, row after row. The dofs in the mask `fixed` come first, and a solve leaves them at 0."""
 
     fixed: Array
+    kept: ClassVar[int] = _KEPT_FACTORISATIONS
 
     @property
     def entries(self) -> int:
@@ -43,13 +56,8 @@ class Dense:
     def solver(self, entries: Array) -> Operation:
         """By the inverse, since NumPy multiplies a batch of matrices and cannot substitute with one."""
         size, held = len(self.fixed), int(self.fixed.sum())
-        inverses = np.zeros((len(entries), size, size))
-        for inverse, matrix in (
-            zip(inverses, entries.reshape(inverses.shape), strict=True) if held < size else ()
-        ):
-            lu, pivots, failed = lapack.dgetrf(matrix[held:, held:].T)
-            inverse[held:, held:] = np.nan if failed else lapack.dgetri(lu, pivots, 32 * size, True)[0].T
-        return self.multiplier(inverses)
+        inverses = _inverses(entries.reshape(len(entries), size, size)[:, held:, held:])
+        return self.multiplier(np.pad(inverses, ((0, 0), (held, 0), (held, 0))) if held else inverses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +68,15 @@ class Banded:
     rows: Array
     columns: Array
     is_symmetric: bool
+    kept: ClassVar[int] = _KEPT_FACTORISATIONS
 
     @property
     def entries(self) -> int:
         return len(self.rows)
+
+    @cached_property
+    def _free(self) -> Array:
+        return ~(self.fixed[self.rows] | self.fixed[self.columns])
 
     @cached_property
     def width(self) -> int:
@@ -88,8 +101,8 @@ class Banded:
     def solver(self, entries: Array) -> Operation:
         # One draw's NaN would run along the band, into all the draws after it.
         sound = np.isfinite(entries.sum(axis=1))
-        free = ~(self.fixed[self.rows] | self.fixed[self.columns])
-        entries = np.where(free & sound[:, None], entries, self.rows == self.columns)
+        if self.fixed.any() or not sound.all():
+            entries = np.where(self._free & sound[:, None], entries, self.rows == self.columns)
         substitute, length, has_fixed = (
             self._factorise(entries),
             len(sound) * len(self.fixed),
@@ -113,9 +126,10 @@ class Banded:
         """LAPACK's band storage, with the main diagonal in row `diagonal`. What lies outside is left out."""
         places = diagonal + self.rows - self.columns
         kept = (places >= 0) & (places < height)
-        band = np.zeros((len(entries), len(self.fixed) * height))
-        band[:, (self.columns * height + places)[kept]] = entries[:, kept]
-        return band.reshape(-1, height).T
+        # Gathering is several times faster than scattering; the empty places all gather one zero.
+        sources = np.full(len(self.fixed) * height, self.entries)
+        sources[(self.columns * height + places)[kept]] = np.flatnonzero(kept)
+        return np.hstack([entries, np.zeros((len(entries), 1))]).take(sources, axis=1).reshape(-1, height).T
 
     def _factorise(self, entries: Array) -> Operation:
         with suppress(ConvergenceError):
@@ -143,6 +157,31 @@ def _checked(returned: tuple[Array, ...]) -> tuple[Array, ...]:
     if returned[-1]:
         raise ConvergenceError("the matrix is singular")
     return returned[:-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse(Banded):
+    """The same matrices, factorised by PETSc, one draw at a time. Each factorisation replaces the last."""
+
+    factors: Factorisation
+    kept: ClassVar[int] = 1
+
+    @property
+    def numbers(self) -> int:
+        return 1 << 40
+
+    def solver(self, entries: Array) -> Operation:
+        if not np.isfinite(entries).all():
+            raise ConvergenceError("the matrix is not finite")
+        unit = (self.rows == self.columns) * np.abs(entries).max()
+        self.factors.factorise(np.where(self._free, entries[0], unit), 0)
+
+        def solve(vectors: Array) -> Array:
+            vectors[:, self.fixed] = 0
+            self.factors.solve(vectors[0] if len(vectors) == 1 else vectors.T)
+            return vectors
+
+        return solve
 
 
 type Algebra = Dense | Banded

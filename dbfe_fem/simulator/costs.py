@@ -23,6 +23,8 @@ ROW = 2e-8
 SOLVE = {1: 3e-8, 2: 6e-8, 3: 4e-7}
 FACTORISE = {1: 3e-7, 2: 2e-6, 3: 2e-5}
 """For each node, by the mesh's dimension."""
+OWN_SWITCHES = 2e-3
+"""What a draw costs an ensemble, if it has to find its own switches and land on them."""
 NEWTON_ITERATIONS = 3
 
 
@@ -42,12 +44,27 @@ def moving_sites(pde: Discretisation) -> float:
     return float(pde.comm.allreduce(sum(sites.size for sites in moving)))
 
 
+def _fill(pde: Discretisation) -> float:
+    """A large plane mesh costs more for each node: its factors fill in, and leave the cache."""
+    return max(1.0, pde.space.global_size / 1e4) ** 0.4 if pde.space.domain.tdim == 2 else 1.0
+
+
+def factorisation_cost(pde: Discretisation) -> float:
+    return CALL + pde.space.global_size * FACTORISE[pde.space.domain.tdim] * _fill(pde)
+
+
 def simulator_cost(pde: Discretisation, grid: TimeGrid) -> float:
     """Collective."""
     (solves, factorisations), nodes, tdim = _work(pde, grid), pde.space.global_size, pde.space.domain.tdim
-    solve = CALL + nodes * SOLVE[tdim] + 3 * SITE * moving_sites(pde)
+    solve = CALL + nodes * SOLVE[tdim] * _fill(pde) + 3 * SITE * moving_sites(pde)
     # Assembly costs about one more factorisation.
-    return solves * solve + (1 + factorisations) * (CALL + nodes * FACTORISE[tdim])
+    return solves * solve + (1 + factorisations) * factorisation_cost(pde)
+
+
+def residual_cost(pde: Discretisation, columns: int, matrices: int, width: int) -> float:
+    """Residuals of so many fields, their solves as a block, and the projections of what that adds."""
+    each = SOLVE[pde.space.domain.tdim] + matrices * (ROW + 4 * width * FLOP)
+    return 20 * CALL + pde.space.global_size * columns * each
 
 
 def batch_overhead(grid: TimeGrid) -> float:

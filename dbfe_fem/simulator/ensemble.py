@@ -1,31 +1,38 @@
-"""The equation for many draws at once, in arrays that every rank holds whole.
+"""The equation in arrays that every rank holds whole, and its stages for many draws at once.
 
 Its coordinates are the nodes of a small mesh, where it is the simulator itself, or those of a few fields.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from dbfe_fem.arrays import Array, chunks
-from dbfe_fem.errors import ConvergenceError
+from dbfe_fem.arrays import Array
 from dbfe_fem.fem.coefficients import Places
 from dbfe_fem.fem.terms import NonlinearTerm, Term
 from dbfe_fem.simulator.batches import Algebra, Operation
-from dbfe_fem.simulator.recorder import Recorder
-from dbfe_fem.simulator.scheme import Scheme
 from dbfe_fem.simulator.stepper import NEWTON_ITERATIONS, NEWTON_TOLERANCE, SLOW_NEWTON
 from dbfe_fem.simulator.time_grid import Instant, TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select
 from dbfe_fem.symbolic.expression import RATE, number
 
-_BATCH_NUMBERS = 1 << 19
-"""The numbers in one batch's factorisation, so that it stays in cache."""
-_KEPT_FACTORISATIONS = 8
+_STAGE_SHARE = 0.5
+"""Of a run's precision, for each of its stages."""
+_RETREAT, _MOST_RETREATS = 0.4, 4
+"""The share of a correction that is kept if it has made the residual larger, and how often that is tried."""
+_MOST_ITERATIONS = 8
+"""Of Newton's method, for a draw among others. It then goes on in a batch of its like."""
+
+
+@dataclass(frozen=True)
+class Precision:
+    """A run's error is within `share` of how far it moves, and within `least` at the readings."""
+
+    share: float
+    least: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +45,8 @@ class Assembled:
 
     @classmethod
     def certain(cls, term: Term, assembled: Array) -> "Assembled":
-        """For a shape that depends on neither the draw nor the time."""
-        return cls(replace(term, shape=number(1)), Places(1, {}, {}), lambda _: assembled[None])
+        """For a shape that is assembled already: (n,), or (draws, n) for the draws of one batch."""
+        return cls(replace(term, shape=number(1)), Places(1, {}, {}), lambda _: np.atleast_2d(assembled))
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,46 +87,21 @@ class Ensemble:
         moving = [part.places for part in linear if "t" in part.term.shape.names]
         return sum(places.count for places in (*moving, *(part.places for part in self.nonlinear)))
 
-    def run(
-        self, draws: Values, count: int, grid: TimeGrid, recorder: Recorder, times: Iterable[float]
-    ) -> Array:
-        """u (count, readings + probes), the probes by each of `times` and then by point. NaN if it fails."""
-        kept = [grid.index(time) for time in times]
-        u = np.full((count, recorder.interpolation.shape[0] + len(kept) * self.probes.shape[0]), np.nan)
 
-        def attempt(rows: slice) -> None:
-            with suppress(ConvergenceError), np.errstate(all="ignore"):
-                u[rows] = self._march(
-                    _Batch(self, select(draws, rows), len(u[rows]), grid), grid, recorder, kept
-                )
+class Batch:
+    """Solves stages as the simulator's Stepper does. A draw that fails becomes NaN.
 
-        operators = (part.term.scalar * part.term.shape for part in (*self.mass, *self.stiffness))
-        is_shared = not self.nonlinear and all(operator.names.isdisjoint(draws) for operator in operators)
-        # A matrix that all draws share is factorised once a batch, and only their vectors take room.
-        numbers = (4 * len(self.algebra.fixed) if is_shared else self.algebra.numbers) + self.moving_sites
-        for rows in chunks(count, numbers, _BATCH_NUMBERS):
-            attempt(rows)
-            # Alone, a draw can halve its steps, and owes nothing to its neighbours' faults.
-            for row in np.flatnonzero(np.isnan(u[rows]).any(axis=1)) if len(u[rows]) > 1 else ():
-                attempt(slice(rows.start + row, rows.start + row + 1))
-        return u
+    While it `is_hasty`, Newton's method starts from the last stage's rate, and soon gives a draw up. Else it
+    is damped.
+    """
 
-    def _march(self, batch: "_Batch", grid: TimeGrid, recorder: Recorder, kept: list[int]) -> Array:
-        record, probes = recorder.empty(np.ones(batch.count)), {}
-        for step, u in enumerate(Scheme(batch.solve, not self.nonlinear).march(batch.initial, grid)):
-            if recorder.wants(step):
-                recorder.add(record, step, self.sensors @ u.T)
-            if step in kept:
-                probes[step] = self.probes @ u.T
-        outputs = np.vstack([recorder.interpolation @ record, *(probes[step] for step in kept)]).T
-        return np.where(np.isfinite(u.sum(axis=1) + outputs.sum(axis=1))[:, None], outputs, np.nan)
-
-
-class _Batch:
-    """Solves stages as the simulator's Stepper does. A draw that fails becomes NaN, or raises if alone."""
-
-    def __init__(self, system: Ensemble, draws: Values, count: int, grid: TimeGrid) -> None:
+    def __init__(
+        self, system: Ensemble, draws: Values, count: int, precision: Precision, *, is_hasty: bool = True
+    ) -> None:
         self.system, self.draws, self.count, self.fixed = system, draws, count, system.algebra.fixed
+        self.precision, self.is_hasty = precision, is_hasty
+        self._start: Array | None = None
+        self._rate: Array | None = None
         self._steady: dict[Assembled, Array] = {}
         self._shapes: dict[Assembled, Array] = {}
         self._symbols = {part: part.places.symbols(draws) for part in system.nonlinear}
@@ -128,7 +110,26 @@ class _Batch:
         self._amplitudes: list[Array | float] | None = None
         self._factorised = 0.0
         self._held: tuple[Array, Array] | None = None
-        self.initial = np.zeros((count, len(self.fixed))) + self._sum(system.initial, grid.instants[0][0])
+
+    def only(self, rows: Array | slice) -> "Batch":
+        batch = Batch(
+            self.system,
+            select(self.draws, rows),
+            np.arange(self.count)[rows].size,
+            self.precision,
+            is_hasty=False,
+        )
+        batch._start = None if self._start is None else self._start[rows]
+        if self.system.algebra.kept == 1:
+            # The new batch's factorisations take the place of this one's.
+            self._amplitudes = None
+        return batch
+
+    def initial(self, grid: TimeGrid) -> Array:
+        self._start = np.zeros((self.count, len(self.fixed))) + self._sum(
+            self.system.initial, grid.instants[0][0]
+        )
+        return self._start
 
     def _now(self, instant: Instant) -> Values:
         return {**self.draws, "t": np.array(instant.time)}
@@ -169,16 +170,18 @@ class _Batch:
         mass, stiffness = (np.zeros((1, algebra.entries)) if isinstance(s, float) else s for s in sums)
         self._mass, self._stiffness = algebra.multiplier(mass), algebra.multiplier(stiffness)
         self._entries: Callable[[float], Array] = lambda step: mass / step + stiffness
-        self._solver = lru_cache(_KEPT_FACTORISATIONS)(lambda step: algebra.solver(mass / step + stiffness))
+        self._solver = lru_cache(algebra.kept)(lambda step: algebra.solver(mass / step + stiffness))
         self._amplitudes, self._factorised, self._held = amplitudes, 0.0, None
 
     def solve(self, origin: Array, guess: Array, instant: Instant) -> Array:
         self._update_operator(instant)
         loads, held = self._sum(self.system.loads, instant), self._sum(self.system.boundary, instant)
         if self.system.nonlinear:
-            return self._newton(
-                np.where(self.fixed, held, guess), origin, loads, instant.time, instant.length
-            )
+            if self.is_hasty and self._rate is not None:
+                guess = np.where(np.isnan(self._rate), guess, origin + instant.length * self._rate)
+            u = self._newton(np.where(self.fixed, held, guess), origin, loads, instant.time, instant.length)
+            self._rate = (u - origin) / instant.length
+            return u
         solve = self._solver(instant.length)
         if isinstance(held, float):
             return solve(self._mass(origin) / instant.length - loads)
@@ -188,28 +191,61 @@ class _Batch:
         return held - solve(self._mass(held - origin) / instant.length + (loads + self._held[1]))
 
     def _newton(self, u: Array, origin: Array, loads: Array, time: float, step: float) -> Array:
-        last, is_stale = np.full(self.count, np.inf), step != self._factorised
-        for _ in range(NEWTON_ITERATIONS):
-            rate = (u - origin) / step
-            residual = loads + self._stiffness(u) + self._mass(rate)
-            entries = self._entries(step) if is_stale else np.empty(0)
-            for part, known in self._symbols.items():
-                state = {name: trial @ (rate if name == RATE else u).T for name, trial in part.trials.items()}
-                symbols, shape = known | state | {"t": np.array(time)}, (part.places.count, self.count)
-                residual += part.test(np.broadcast_to(part.term.integrand(symbols), shape))
-                for name, slope in part.term.slopes.items() if is_stale else ():
-                    finite = np.nan_to_num(np.broadcast_to(slope(symbols), shape), posinf=0.0, neginf=0.0)
-                    entries = entries + part.jacobian(name, finite) / (step if name == RATE else 1)
+        """It stops once the corrections shrink so fast that all those to come are within the precision."""
+        last, is_stale = np.zeros(self.count), step != self._factorised
+        moved = np.abs(u - self._start).max(axis=1)
+        allowed = _STAGE_SHARE * np.minimum(self.precision.share * moved, self.precision.least)
+        former, least = u, np.full(self.count, np.inf)
+        for _ in range(_MOST_ITERATIONS if self.is_hasty else NEWTON_ITERATIONS):
+            residual, norms = self._residual(u, (u - origin) / step, loads, time)
+            for _ in range(0 if self.is_hasty else _MOST_RETREATS):
+                if not (worse := ~(norms <= least) & np.isfinite(least) & (last > allowed)).any():
+                    break
+                u = np.where(worse[:, None], former + _RETREAT * (u - former), u)
+                residual, norms = self._residual(u, (u - origin) / step, loads, time)
+                is_stale, last = True, np.where(worse, _RETREAT * last, last)
             if is_stale:
-                self._solve, self._factorised = self.system.algebra.solver(entries), step
+                self._factorise(step)
             correction = self._solve(residual)
-            u, size = u - correction, np.abs(correction).max(axis=1)
+            former, least, u, size = u, norms, u - correction, np.abs(correction).max(axis=1)
+            if self.is_hasty:
+                u[(size > last) & (last > allowed)] = np.nan
+            left = np.where(size < last / 2, size * size / (last - size), size)
             # A draw that is already NaN compares as false, and so is not waited for.
-            if not (waiting := size > NEWTON_TOLERANCE * np.abs(u).max(axis=1)).any():
+            if not (waiting := (left > allowed) & (size > NEWTON_TOLERANCE * np.abs(u).max(axis=1))).any():
                 break
-            is_stale, last = bool((size > SLOW_NEWTON * last)[waiting].any()), size
+            is_stale, last = bool(((size > SLOW_NEWTON * last) & (last > 0) & waiting).any()), size
         u[waiting] = np.nan
-        if self.count == 1 and not np.isfinite(u).all():
+        if np.any(np.isnan(u[:, -1]) & np.isfinite(origin[:, -1])):
             self._factorised = 0.0
-            raise ConvergenceError(f"Newton's method did not converge at t = {time:.6g}")
         return u
+
+    def _residual(self, u: Array, rate: Array, loads: Array, time: float) -> tuple[Array, Array]:
+        """With its largest entries (draws,)."""
+        residual, by_node = self._mass(rate) + loads, np.ascontiguousarray(u.T)
+        if self.system.stiffness:
+            residual += self._stiffness(u)
+        for part, symbols in self._symbols.items():
+            symbols |= {
+                name: trial @ (rate.T if name == RATE else by_node) for name, trial in part.trials.items()
+            }
+            symbols["t"] = np.array(time)
+            residual += part.test(_shaped(part.term.integrand(symbols), (part.places.count, self.count)))
+        return residual, np.abs(residual).max(
+            axis=1, initial=0.0, where=~self.fixed if self.fixed.any() else True
+        )
+
+    def _factorise(self, step: float) -> None:
+        """The Jacobian, where the residual was last taken."""
+        entries = self._entries(step)
+        for part, symbols in self._symbols.items():
+            for name, slope in part.term.slopes.items():
+                if not np.isfinite((slopes := slope(symbols)).sum()):
+                    slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+                slopes = _shaped(slopes / step if name == RATE else slopes, (part.places.count, self.count))
+                entries = entries + part.jacobian(name, slopes)
+        self._solve, self._factorised = self.system.algebra.solver(entries), step
+
+
+def _shaped(values: Array, shape: tuple[int, int]) -> Array:
+    return values if values.shape == shape else np.broadcast_to(values, shape)

@@ -20,8 +20,8 @@ class Recorder:
         reading, place = np.nonzero(weights)
         count = max(1, len(sensors.points))
         pairs, row = np.unique(steps[reading, place] * count + sensors.which[reading], return_inverse=True)
-        self._sensor = pairs % count
-        self._starts = np.searchsorted(pairs // count, np.arange(len(grid.times) + 1))
+        self._step, self._sensor = np.divmod(pairs, count)
+        self._starts = np.searchsorted(self._step, np.arange(len(grid.times) + 1))
         shape = (len(sensors.times), len(pairs))
         at_steps = sparse.csr_array((weights[reading, place], (reading, row)), shape=shape)
         defect = np.zeros(len(sensors.times)) if grid.defect is None else grid.defect
@@ -32,6 +32,12 @@ class Recorder:
         record = np.zeros((len(self._sensor) + 1, *np.shape(one)))
         record[-1] = one
         return record
+
+    def of(self, at_sensors: Array) -> Array:
+        """The readings (readings, draws) from all steps' values (steps + 1, sensors, draws) at once."""
+        record = self.empty(np.ones(at_sensors.shape[2]))
+        record[:-1] = at_sensors[self._step, self._sensor]
+        return self.interpolation @ record
 
     def wants(self, step: int) -> bool:
         return bool(self._starts[step + 1] > self._starts[step])

@@ -15,7 +15,7 @@ from dbfe_fem.simulator.time_grid import Instant, TimeGrid
 RICHARDSON = 4 / 3
 """A run's error, over its distance from a run with halved steps. A stiff equation can bring either scheme
 down to order 2."""
-_MOST_HALVINGS = 8
+MOST_HALVINGS = 12
 
 type StageSolver = Callable[[Array, Array, Instant], Array]
 """(origin, guess, instant) to the state then, whose rate is (state - origin) / instant.length."""
@@ -54,7 +54,7 @@ class Scheme:
         """u itself, and the state after each step. A nonlinear step that fails is taken in halves."""
         yield u
         for step in range(len(grid.times) - 1):
-            yield (u := self._advance(u, grid, step, 0 if self.is_linear else _MOST_HALVINGS))
+            yield (u := self._advance(u, grid, step, 0 if self.is_linear else MOST_HALVINGS))
 
     def _advance(self, u: Array, grid: TimeGrid, step: int, halvings: int) -> Array:
         try:

@@ -14,6 +14,7 @@ import numpy as np
 from dbfe_fem import limits
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
+from dbfe_fem.progress import counted
 from dbfe_fem.simulator.forcing_scan import ForcingScan, coarsest_grid
 from dbfe_fem.simulator.runs import Run, Simulator
 from dbfe_fem.simulator.scheme import RICHARDSON
@@ -61,9 +62,10 @@ def choose_grid(
         rows = merged(coarsest.times[-1], coarsest.times, *(series.times for series in smoothed.values()))
         base = replace(coarsest, times=rows, smoothed=smoothed)
         former = base.joined(start.times, start.switches) if start else None
-        grid, controls = _choose(simulator, ForcingScan(simulator, base), draws, accuracy, former, enough)
-        if smoothed and (mended := _mended(grid, controls, truths)):
-            return mended
+        with counted("choosing time steps"):
+            grid, controls = _choose(simulator, ForcingScan(simulator, base), draws, accuracy, former, enough)
+            if smoothed and (mended := _mended(grid, controls, truths)):
+                return mended
     return grid
 
 

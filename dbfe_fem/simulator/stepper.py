@@ -7,7 +7,7 @@ import numpy as np
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.fem.substructures import Solver
+from dbfe_fem.fem.linear_solver import LinearSolver
 from dbfe_fem.fem.terms import NonlinearTerm, Term, trial_axis
 from dbfe_fem.simulator.scheme import Scheme
 from dbfe_fem.simulator.time_grid import Instant, TimeGrid
@@ -45,7 +45,9 @@ def jacobian_entries(pde: Discretisation, term: NonlinearTerm, slopes: Values, s
 class Stepper:
     """`certain` keeps, from run to run, the assembled shapes that no unknown enters."""
 
-    def __init__(self, pde: Discretisation, draw: Values, solver: Solver, certain: dict[Term, Array]) -> None:
+    def __init__(
+        self, pde: Discretisation, draw: Values, solver: LinearSolver, certain: dict[Term, Array]
+    ) -> None:
         self.pde, self.draw, self._solver, self._certain = pde, draw, solver, certain
         self._assembled: dict[Term, Array] = {}
         self._matrix_terms = [*pde.terms.mass, *pde.terms.stiffness]
@@ -132,8 +134,9 @@ class Stepper:
             self._solver.factorise(self._mass.data / step + self._stiffness.data)
             self._factorised_step = step
         loads += self._stiffness @ u
-        if pde.has_fixed:
-            loads += self._mass @ (u - origin) / step
+        # Only boundary values that change meet the mass.
+        if pde.has_fixed and (change := u - origin).any():
+            loads += self._mass @ change / step
         return u - self._solver.solve(loads)
 
     def _newton(self, u: Array, origin: Array, loads: Array, now: Values, step: float) -> Array:

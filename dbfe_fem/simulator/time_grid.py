@@ -100,13 +100,17 @@ class TimeGrid:
         return times.ravel()
 
     @cached_property
-    def instants(self) -> list[tuple[Instant, ...]]:
-        """By step. Steps that differ by round-off get one length, and so share a factorisation."""
-        clocks, count = _Clocks(self.stage_times, self.smoothed), len(self.tableau.nodes)
+    def stage_lengths(self) -> Array:
+        """(stages,). Steps that differ by round-off get one length, and so share a factorisation."""
         lengths, which = np.unique(self.tableau.gamma * np.diff(self.times), return_inverse=True)
         is_new = np.diff(lengths, prepend=0.0) > 1e-9 * lengths
-        lengths = np.repeat(lengths[is_new][np.cumsum(is_new) - 1][which], count)
-        stages = enumerate(zip(self.stage_times.tolist(), lengths.tolist(), strict=True))
+        return np.repeat(lengths[is_new][np.cumsum(is_new) - 1][which], len(self.tableau.nodes))
+
+    @cached_property
+    def instants(self) -> list[tuple[Instant, ...]]:
+        """By step."""
+        clocks, count = _Clocks(self.stage_times, self.smoothed), len(self.tableau.nodes)
+        stages = enumerate(zip(self.stage_times.tolist(), self.stage_lengths.tolist(), strict=True))
         return list(batched((Instant(*stage, number, clocks) for number, stage in stages), count))
 
     def index(self, time: float) -> int:

@@ -4,6 +4,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -11,10 +12,11 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.fem.coefficients import Places
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.forms import Axis, Pattern
+from dbfe_fem.fem.linear_solver import Factorisation, solver_options
 from dbfe_fem.fem.quadrature import Sites
 from dbfe_fem.fem.terms import NonlinearTerm, Term, trial_axis
-from dbfe_fem.parallel import total
-from dbfe_fem.simulator.batches import Banded
+from dbfe_fem.parallel import gathered, total
+from dbfe_fem.simulator.batches import Banded, Sparse
 from dbfe_fem.simulator.ensemble import Assembled, AssembledNonlinear, Ensemble
 from dbfe_fem.symbolic.expression import Expression
 
@@ -28,15 +30,23 @@ class WholeMesh:
 
     def __init__(self, pde: Discretisation) -> None:
         space, self.pde, self.size = pde.space, pde, pde.space.global_size
-        numbers = space.index_map.local_to_global(np.arange(space.size, dtype=np.int32))
+        numbers = space.numbers
         rows, columns = (self._gathered(numbers[i]) for i in (pde.assembler.rows, pde.assembler.columns))
         graph = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(self.size,) * 2)
         position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
         self._numbers = position[numbers]
-        self._keys = np.unique(position[rows] * self.size + position[columns])
+        keys = np.sort(position[rows] * self.size + position[columns])
+        self._keys = keys[np.diff(keys, prepend=-1) > 0]
         fixed = total(pde.comm, np.bincount(self._numbers, pde.fixed, self.size)) > 0
         self.algebra = Banded(fixed, *np.divmod(self._keys, self.size), pde.terms.is_symmetric)
         self._basis = cache(self._gather_basis)
+
+    def sparse_algebra(self) -> Sparse:
+        band, options = self.algebra, self.pde.problem.solver.petsc
+        options = solver_options(self.pde.space, band.is_symmetric, False, options)
+        layout, places = (self.size, self.size), (band.rows, band.columns)
+        factors = Factorisation(MPI.COMM_SELF, layout, *places, band.is_symmetric, options)
+        return Sparse(band.fixed, *places, band.is_symmetric, factors)
 
     def ensemble(self) -> Ensemble:
         terms, pde = self.pde.terms, self.pde
@@ -55,7 +65,7 @@ class WholeMesh:
         )
 
     def _gathered(self, local: Array) -> Array:
-        return np.concatenate(self.pde.comm.allgather(local))
+        return gathered(self.pde.comm, local)
 
     def _gather_basis(self, sites: Sites, axis: Axis) -> sparse.csr_array:
         """Every row has as many entries, in the same order for any `axis`."""

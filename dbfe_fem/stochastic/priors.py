@@ -32,12 +32,16 @@ class Germ:
         if self.family == "legendre":
             return special.ndtr(score)
         tail = special.ndtr(-np.minimum(np.abs(score), 37.0))
+        germ, low = np.empty(tail.shape), score < 0
         if self.family == "laguerre":
-            lower, upper = special.gammaincinv(self.a, tail), special.gammainccinv(self.a, tail)
+            germ[low], germ[~low] = (
+                special.gammaincinv(self.a, tail[low]),
+                special.gammainccinv(self.a, tail[~low]),
+            )
         else:
-            lower = special.betaincinv(self.a, self.b, tail)
-            upper = 1 - special.betaincinv(self.b, self.a, tail)
-        return np.where(score < 0, lower, upper)
+            germ[low] = special.betaincinv(self.a, self.b, tail[low])
+            germ[~low] = 1 - special.betaincinv(self.b, self.a, tail[~low])
+        return germ
 
     def to_normal(self, germ: Array) -> Array:
         """The inverse of `from_normal`; nan outside the support."""

@@ -172,8 +172,17 @@ def sampled_rule(factored: Factored, least: int) -> NodeRule:
 
 def joint_rule(basis: ChaosBasis) -> NodeRule:
     """A rule in all the variables, for what depends on u."""
-    factored = Factored(basis, range(len(basis.germs)))
-    extra = 2 + int(basis.orders.max(initial=0)) // 2
-    if tensor_size(factored, extra) <= 2 * sampled_size(factored, 128):
-        return tensor_rule(factored, extra)
-    return sampled_rule(factored, 128)
+    factored, extra, size = _joint(basis)
+    return (
+        tensor_rule(factored, extra) if size == tensor_size(factored, extra) else sampled_rule(factored, 128)
+    )
+
+
+def joint_size(basis: ChaosBasis) -> int:
+    return _joint(basis)[2]
+
+
+def _joint(basis: ChaosBasis) -> tuple[Factored, int, int]:
+    factored, extra = Factored(basis, range(len(basis.germs))), 2 + int(basis.orders.max(initial=0)) // 2
+    tensor, sampled = tensor_size(factored, extra), sampled_size(factored, 128)
+    return factored, extra, tensor if tensor <= 2 * sampled else sampled

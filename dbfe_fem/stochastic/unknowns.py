@@ -58,6 +58,12 @@ def stratified_normals(count: int, dimension: int, rng: np.random.Generator) -> 
     return ndtri((strata + rng.uniform(0.05, 0.95, strata.shape)) / count)
 
 
+def widened(normals: Array, width: float) -> tuple[Array, Array]:
+    """Standard normals (count, d) made `width` times as wide, and the weights that undo it."""
+    squares = np.sum(normals**2, axis=1)
+    return width * normals, np.exp(normals.shape[1] * np.log(width) - (width**2 - 1) * squares / 2)
+
+
 def select(values: Values, rows: int | slice | Array) -> dict[str, Array]:
     """Some of the draws; one row keeps its leading axis."""
     index = slice(rows, rows + 1) if isinstance(rows, int) else rows

@@ -49,8 +49,9 @@ class ForwardModel(Protocol):
     def fit_steps(self, laws: Sequence[InputLaw], tolerance: Tolerance | None) -> None:
         """Fit the time steps to the laws: roughly, or to a tolerance. Earlier runs lapse."""
 
-    def fit_stand_in(self, scores: Array, runs: int, level: int, evaluations: int) -> None:
-        """Make the cheapest stand-in for so many evaluations near the draws `scores`.
+    def fit_stand_in(self, scores: Array, runs: int, level: int, evaluations: int, *, is_near: bool) -> None:
+        """Make the cheapest stand-in for so many evaluations about the draws `scores`, which `is_near`
+        a peak or else cover the prior.
 
         It may learn from simulator runs at the first `runs` of them; with none, it is the simulator itself.
         Each `level` is ten times as precise as the one below.

@@ -26,6 +26,11 @@ def _as_number(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: test(*arguments).astype(float)
 
 
+def _power(base: Any, exponent: Any) -> Any:
+    """NumPy squares and divides many times faster than it raises, but only for Python's own numbers."""
+    return base ** (int(exponent) if exponent.ndim == 0 and exponent in (2, -1) else exponent)
+
+
 COMPARISONS = {
     "<": np.less,
     "<=": np.less_equal,
@@ -39,7 +44,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     # The smallest arrays first, so that few operations are on the largest.
     "+": lambda *terms: reduce(operator.add, sorted(terms, key=_SIZE)),
     "*": lambda *factors: reduce(operator.mul, sorted(factors, key=_SIZE)),
-    "**": operator.pow,
+    "**": _power,
     "exp": np.exp,
     "log": np.log,
     "sqrt": np.sqrt,

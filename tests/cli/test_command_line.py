@@ -185,6 +185,6 @@ def test_the_papers_settings_are_unverified_on_a_sharp_posterior(tmp_path):
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_the_substructured_solver_finds_known_solutions(ranks):
-    done = run(ranks, Path(__file__).with_name("substructures_on_ranks.py"))
+def test_the_solver_finds_known_solutions(ranks):
+    done = run(ranks, Path(__file__).with_name("solver_on_ranks.py"))
     assert done.stdout.count("solved") == ranks, done.stderr

@@ -25,7 +25,7 @@ class NumpyModel:
     def fit_steps(self, laws, tolerance):
         """It has none."""
 
-    def fit_stand_in(self, scores, runs, level, evaluations):
+    def fit_stand_in(self, scores, runs, level, evaluations, is_near):
         self.level = level
 
     def approximate(self, scores, halved=False):

@@ -323,6 +323,7 @@ def test_a_stage_that_runs_out_of_passes_says_so(case, monkeypatch):
         "time": {"end": 1, "step": 0.5},
         "parameters": {"k": lognormal(0.1, 0.8)},
         "equation": {"diffusivity": "k", "source": "x < 0.3"},
+        "solver": {"max_terms": 30},
     }
     assert "unconverged_stage" not in codes(propagate(case(**tables), seed=0))
     monkeypatch.setattr("dbfe_fem.propagation.dbfe._MOST_PASSES", 1)

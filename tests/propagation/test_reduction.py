@@ -12,7 +12,7 @@ from dbfe_fem.propagation.reduction import reduce
 def error(forward, runs, level):
     unknowns, rng = forward.pde.unknowns, np.random.default_rng(0)
     training = unknowns.from_scores(1.3 * rng.standard_normal((600, len(unknowns))))
-    reduced = reduce(forward.simulator, forward.grid, training, 600, runs, level)
+    reduced = reduce(forward.runner, forward.grid, training, 600, reduced_basis.Recipe.of_level(level, runs))
     ours, theirs = both_ways(forward, reduced, rng.standard_normal((6, len(unknowns))))
     return np.linalg.norm(ours - theirs) / np.linalg.norm(theirs - theirs.mean(axis=0))
 

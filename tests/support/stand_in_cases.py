@@ -6,6 +6,7 @@ from small_cases import lognormal, normal, rod, uniform
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.jobs.forward import Forward
 from dbfe_fem.progress import Stopwatch
+from dbfe_fem.simulator.ensemble import Precision
 
 PARAMETERS = {"k": lognormal(1, 0.3), "a": uniform(0.3, 0.7), "q": normal(1, 0.3)}
 SQUARE = {"box": [[0, 0], [1, 1]], "cells": [14, 14]}
@@ -59,10 +60,12 @@ def forward_of(case, folder, tables):
     problem = case(**(common | tables), observations={"file": "r.csv", "noise": 1})
     forward = Forward(Discretisation(problem), Stopwatch())
     forward.grid = forward.simulator.regular_grid(problem.step)
+    forward.runner.precision = Precision(1e-8)
     return forward
 
 
 def both_ways(forward, ensemble, scores):
     """u at the readings and the probes, by the ensemble and by PETSc."""
-    responses = (forward._respond(scores, forward.grid, way) for way in (ensemble, None))
-    return [np.hstack([each.readings, each.probes]) for each in responses]
+    ours = forward._respond(scores, forward.grid, ensemble)
+    lone = [forward._respond(row[None], forward.grid, None) for row in scores]
+    return np.hstack([ours.readings, ours.probes]), np.block([[one.readings, one.probes] for one in lone])

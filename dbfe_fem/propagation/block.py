@@ -1,0 +1,232 @@
+"""Simulator runs of a linear equation as one block, which shares its factorisations and its solves.
+
+Runs at nearby draws lie close to a few fields. All of them are solved on those fields, and what that leaves
+of the full equations' residuals is solved for new fields, until the runs no longer change.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from dbfe_fem.arrays import Array, chunks
+from dbfe_fem.errors import ConvergenceError
+from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.fem.terms import Term, is_symmetric
+from dbfe_fem.parallel import on_root, total
+from dbfe_fem.propagation.low_rank import leading_eigenvectors
+from dbfe_fem.propagation.meter import Meter
+from dbfe_fem.propagation.subspace import Subspace
+from dbfe_fem.simulator import costs
+from dbfe_fem.simulator.batches import Dense
+from dbfe_fem.simulator.ensemble import Assembled, Batch, Ensemble, Precision
+from dbfe_fem.simulator.recorder import Recorder
+from dbfe_fem.simulator.scheme import Scheme
+from dbfe_fem.simulator.time_grid import Instant, TimeGrid
+from dbfe_fem.stochastic.unknowns import Values
+
+_LENGTH_RATIO = 30.0
+"""Stages whose lengths are within this factor share a factorisation."""
+_MOST_SKETCHES = 12
+_ADMITTED = 0.003
+"""The share of a pass's solutions that its new fields may leave out."""
+_PROGRESS = 4.0
+"""A pass's error is judged by its distance from one whose residual was this many times as large."""
+_SPREAD_SHARE = 0.003
+"""The most that an error may be of how much the runs differ."""
+_ROUND_OFF = 1e-10
+_FIELDS_A_DRAW, _USUAL_FIELDS, _USUAL_PASSES = 12, 100, 12
+"""What draws far apart need, and the most that a guess allows for."""
+
+
+def block_cost(pde: Discretisation, grid: TimeGrid, count: int) -> float:
+    """A guess in nominal seconds. Infinite if the equation does not suit."""
+    terms, unknowns = pde.terms, pde.unknowns
+    operators = (*terms.mass, *terms.stiffness)
+    still = [term.coefficient for term in operators] + [term.shape for term in terms.linear]
+    if terms.nonlinear or any("t" in expression.names for expression in still):
+        return np.inf
+    matrices = sum(min(count, 1 + len(unknowns.variables(term.shape.names))) for term in operators)
+    groups = len(_groups(grid))
+    factorisations = groups * costs.factorisation_cost(pde)
+    width = min(_FIELDS_A_DRAW * count, _USUAL_FIELDS)
+    passes = min(groups * width / _sketches(count), _USUAL_PASSES)
+    return factorisations + passes * _pass_cost(pde, grid, count, matrices, width // 2)
+
+
+def _groups(grid: TimeGrid) -> list[Array]:
+    """The stages, by their length."""
+    lengths = grid.stage_lengths
+    kinds = np.floor(np.log(lengths.max() / lengths) / np.log(_LENGTH_RATIO))
+    return [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+
+
+def _sketches(count: int) -> int:
+    return min(_MOST_SKETCHES, 2 + count)
+
+
+def _pass_cost(pde: Discretisation, grid: TimeGrid, count: int, matrices: int, width: int) -> float:
+    march = costs.batch_overhead(grid) + count * costs.ensemble_cost(
+        pde, grid, Dense(np.zeros(width, bool)), 0
+    )
+    # A solve of few columns costs about two more, and orthogonalising as much as three more matrices.
+    return march + costs.residual_cost(pde, len(_groups(grid)) * (2 + _sketches(count)), 3 + matrices, width)
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """A term whose shapes are the `matrices` or `vectors`, combined by `weights` (1 or draws, K).
+
+    `amplitudes` (stages, draws) are its other factors.
+    """
+
+    term: Term
+    weights: Array
+    amplitudes: Array
+    matrices: list[sparse.csr_array]
+    vectors: Array
+
+    @property
+    def is_symmetric(self) -> bool:
+        return is_symmetric(self.term.pattern)
+
+    @property
+    def scaled_weights(self) -> Array:
+        """Of an operator, (draws, K)."""
+        return self.weights * self.amplitudes[0, :, None]
+
+    def mean(self) -> Array:
+        """The entries of an operator's mean over the draws."""
+        weights = self.scaled_weights.mean(axis=0)
+        return sum(weight * matrix.data for weight, matrix in zip(weights, self.matrices, strict=True))
+
+    def on(self, projected: Array) -> Assembled:
+        return Assembled.certain(self.term, self.weights @ projected.reshape(self.weights.shape[1], -1))
+
+
+class Block:
+    """Collective. It stops at the `meter`'s budget."""
+
+    def __init__(self, pde: Discretisation, draws: Values, count: int, grid: TimeGrid, meter: Meter) -> None:
+        self.pde, self.draws, self.count, self.grid, self.meter = pde, draws, count, grid, meter
+        terms, self._rng = pde.terms, np.random.default_rng(0)
+        self.mass, self.stiffness = (
+            [self._part(t, True) for t in ts] for ts in (terms.mass, terms.stiffness)
+        )
+        self.loads, self.boundary, self.initial = (
+            [self._part(term, False) for term in group]
+            for group in (terms.loads, terms.boundary, terms.initial)
+        )
+        self.subspace = Subspace(pde, self.mass + self.stiffness, self.loads, self.boundary, self.initial)
+
+    def solve(self, precision: Precision) -> tuple[Array, Array]:
+        """u at the readings (draws, readings); and after each step (steps + 1, draws, w), on the subspace."""
+        pde, subspace, groups = self.pde, self.subspace, _groups(self.grid)
+        matrices, recorder = sum(map(len, subspace.projected.values())), Recorder(pde.sensors, self.grid)
+        self._factorise(groups)
+        earlier: list[tuple[float, Array, Array]] = []
+        while True:
+            self.meter.spend(_pass_cost(pde, self.grid, self.count, matrices, subspace.width))
+            states, stages, rates = self._march()
+            readings = recorder.of(pde.sensors.sites.read(subspace.fields) @ states.mT).T
+            allowed, at_readings = _allowed(states, precision)
+            errors = [
+                pde.block_solver(number).solve(self._residuals(rows, stages, rates, 1 / allowed))
+                for number, rows in enumerate(groups)
+            ]
+            norms = np.array([pde.rms(some) for some in errors])
+            if not np.isfinite(residual := float(np.linalg.norm(norms))):
+                raise ConvergenceError("the solution is not finite")
+            # With nothing left to gain, a residual stops falling.
+            is_done = residual * np.sqrt(len(stages)) < 0.01
+            if rougher := [place for place, one in enumerate(earlier) if one[0] > _PROGRESS * residual]:
+                earlier = earlier[rougher[-1] :]
+                change = np.linalg.norm(states - subspace.padded(earlier[0][1]), axis=2)
+                is_close = np.all((_PROGRESS - 1) * at_readings >= np.abs(readings - earlier[0][2]).T)
+                is_done |= is_close and np.all(change <= (_PROGRESS - 1) * allowed)
+            if pde.comm.bcast(is_done):
+                return readings, states
+            earlier.append((residual, states, readings))
+            novel = np.hstack([some / (norm + 1e-300) for some, norm in zip(errors, norms, strict=True)])
+            gram = subspace.remove_span(novel)[1]
+            subspace.enlarge(novel, gram, _ADMITTED * np.trace(gram) ** 0.5, len(gram))
+
+    def _part(self, term: Term, is_operator: bool) -> _Part:
+        pde, assembler, times = self.pde, self.pde.assembler, self.grid.stage_times[:, None]
+        factors = term.clock.with_series(self.grid.smoothed) * term.scalar
+        amplitudes = np.broadcast_to(factors({**self.draws, "t": times}), (len(times), self.count))
+        shapes = np.empty((term.sites.size, 1 if term.shape.names.isdisjoint(self.draws) else self.count))
+        for rows, values in pde.coefficients.blocks(term.shape, term.sites, self.draws, shapes.shape[1]):
+            shapes[rows] = values
+        if total(pde.comm, not (np.isfinite(shapes.sum()) and np.isfinite(amplitudes).all())):
+            raise ConvergenceError(f"{term.key} is not finite")
+        if not is_operator:
+            vectors = assembler.vectors(term.sites, term.pattern[0][0], shapes)
+            return _Part(term, np.eye(shapes.shape[1]), amplitudes, [], vectors)
+        weights = self._combinations(shapes)
+        entries = (assembler.entries(term.sites, term.pattern, values) for values in weights.T @ shapes.T)
+        return _Part(term, weights, amplitudes, list(map(assembler.matrix, entries)), np.empty(0))
+
+    def _combinations(self, shapes: Array) -> Array:
+        """Orthonormal columns that the rows of `shapes` lie in, to round-off: few, if they are affine."""
+        comm, gram = self.pde.comm, total(self.pde.comm, shapes.T @ shapes)
+        kept = on_root(comm, lambda: leading_eigenvectors(gram, 1e-7 * np.trace(gram) ** 0.5))
+        is_lost = any(
+            np.any(
+                np.vecdot(lost := some - some @ kept @ kept.T, lost) > _ROUND_OFF**2 * np.vecdot(some, some)
+            )
+            for some in (shapes[rows] for rows in chunks(*shapes.shape))
+        )
+        return np.eye(len(gram)) if total(comm, is_lost) or not kept.size else kept
+
+    def _factorise(self, groups: list[Array]) -> None:
+        mass, stiffness = (sum(part.mean() for part in parts) for parts in (self.mass, self.stiffness))
+        for number, rows in enumerate(groups):
+            # The solves are to find where the runs go over several steps, and not over one.
+            lengths = self.grid.stage_lengths[rows]
+            self.pde.block_solver(number).factorise(mass / np.sqrt(lengths.sum() * lengths.min()) + stiffness)
+
+    def _march(self) -> tuple[Array, Array, Array]:
+        """On the present fields: the states after each step, and the states and rates at each stage."""
+        subspace, stages, rates = self.subspace, [], []
+        mass, stiffness = ([p.on(subspace.projected[p]) for p in ps] for ps in (self.mass, self.stiffness))
+        loads = [part.on(subspace.tested(part).T) for part in self.loads]
+        boundary, initial = ([p.on(subspace.given(p).T) for p in ps] for ps in (self.boundary, self.initial))
+        algebra = Dense(np.arange(subspace.width) < subspace.held)
+        ensemble = Ensemble(algebra, mass, stiffness, loads, boundary, initial, [], None, None, None)
+        batch = Batch(ensemble, self.draws, self.count, Precision(0.0))
+
+        def solve(origin: Array, guess: Array, instant: Instant) -> Array:
+            stages.append(batch.solve(origin, guess, instant))
+            rates.append((stages[-1] - origin) / instant.length)
+            return stages[-1]
+
+        states = list(Scheme(solve, True).march(batch.initial(self.grid), self.grid))
+        return np.array(states), np.array(stages), np.array(rates)
+
+    def _residuals(self, rows: Array, states: Array, rates: Array, scales: Array) -> Array:
+        """A few random combinations (size, s) of the residuals of all draws at the stages `rows`."""
+        fields, count = self.subspace.fields, _sketches(self.count)
+        sketch = self._rng.standard_normal((len(rows), self.count, count)) * scales[:, None] / np.sqrt(count)
+        residuals = np.zeros((len(fields), count))
+        for part in self.loads:
+            by_draw = np.einsum("sd,sdc->dc", part.amplitudes[rows], sketch)
+            residuals += part.vectors @ (by_draw if len(part.weights) > 1 else by_draw.sum(axis=0)[None])
+        for parts, arguments in ((self.mass, rates), (self.stiffness, states)):
+            by_draw = arguments[rows].transpose(1, 2, 0) @ sketch.swapaxes(0, 1)
+            for part in parts:
+                mixings = np.tensordot(part.scaled_weights, by_draw, (0, 0))
+                for matrix, mixing in zip(part.matrices, mixings, strict=True):
+                    residuals += matrix @ (fields @ mixing)
+        return residuals
+
+
+def _allowed(states: Array, precision: Precision) -> tuple[Array, Array]:
+    """Each draw's error, over the mesh and at a reading."""
+    sizes, moves = (np.linalg.norm(y, axis=2).max(axis=0) for y in (states, states - states[0]))
+    allowed = precision.share * moves
+    at_readings = np.minimum(allowed, precision.least)
+    if spread := np.linalg.norm(states.std(axis=1), axis=1).max():
+        allowed = np.clip(_SPREAD_SHARE * spread, 1e-3 * allowed, allowed)
+    floor = _ROUND_OFF * np.where(sizes > 0, sizes, sizes.max() or 1e-100)
+    return np.maximum(allowed, floor), np.maximum(at_readings, floor)

@@ -1,0 +1,240 @@
+"""Simulator runs at many draws, in the cheapest way: as an ensemble, as a block, or one by one."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dbfe_fem.arrays import Array, chunks
+from dbfe_fem.errors import ConvergenceError
+from dbfe_fem.fem.admissibility import Admissible
+from dbfe_fem.parallel import shared_out
+from dbfe_fem.progress import counted
+from dbfe_fem.propagation.block import Block, block_cost
+from dbfe_fem.propagation.meter import Meter, OverrunError
+from dbfe_fem.simulator import costs
+from dbfe_fem.simulator.ensemble import Ensemble, Precision
+from dbfe_fem.simulator.ensemble_runs import run_ensemble
+from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.step_control import TIME_SHARE
+from dbfe_fem.simulator.time_grid import TimeGrid
+from dbfe_fem.simulator.whole_mesh import WholeMesh
+from dbfe_fem.stochastic.unknowns import Values, select
+
+LARGEST_ENSEMBLE = 20_000
+"""Nodes, for each of up to `_SPLITTING_RANKS`. Every rank holds such a mesh whole."""
+_SPLITTING_RANKS = 4
+_LARGEST_BLOCK = 128
+_MOST_NUMBERS = 1 << 24
+"""In the states, or the coefficients, of the draws that go together."""
+_WORTH_A_BLOCK = 0.7
+"""The most that one may be expected to cost, as a share of its runs one by one."""
+STEPS_SHARE = 0.1
+"""A block's error, as a share of what the time steps are allowed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectories:
+    """The runs at the draws `rows`: u at the `readings` (rows, readings), and its `states` (times, rows, w)
+    as combinations of the `fields` (size, w).
+    """
+
+    rows: Array
+    readings: Array
+    fields: Any
+    states: Array
+
+    def nodal(self) -> Array:
+        """u (size, rows, times)."""
+        times, rows, width = self.states.shape
+        return (self.fields @ self.states.T.reshape(width, rows * times)).reshape(-1, rows, times)
+
+
+class Runner:
+    """Every method is collective. A `reduced` ensemble, where one is given, runs in the simulator's place."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator, self.pde = simulator, simulator.pde
+        self.precision = Precision(STEPS_SHARE * TIME_SHARE * self.pde.problem.solver.tolerance)
+        self._admissible, self._failed_block = Admissible(self.pde), 0
+
+    @cached_property
+    def _mesh(self) -> WholeMesh | None:
+        largest = LARGEST_ENSEMBLE * min(self.pde.comm.size, _SPLITTING_RANKS)
+        return WholeMesh(self.pde) if self.pde.space.global_size <= largest else None
+
+    @cached_property
+    def _whole(self) -> Ensemble:
+        assert self._mesh is not None
+        return self._mesh.ensemble()
+
+    @cached_property
+    def _split(self) -> Ensemble | None:
+        """The whole mesh with PETSc's solves, for ranks to split the draws."""
+        if self.pde.comm.size == 1 or self._mesh is None:
+            return None
+        return replace(self._whole, algebra=self._mesh.sparse_algebra())
+
+    def price(self, grid: TimeGrid, reduced: Ensemble | None = None) -> float:
+        """Of one draw among many, in nominal seconds. Blocks may do better, and are not counted on."""
+        pde, lone = self.pde, costs.simulator_cost(self.pde, grid)
+        alone = costs.OWN_SWITCHES if self.simulator.uncertain_conditions else 0.0
+        if reduced:
+            return alone + costs.ensemble_cost(pde, grid, reduced.algebra, reduced.moving_sites)
+        if self._mesh is None or pde.space.global_size > LARGEST_ENSEMBLE:
+            return lone
+        return min(lone, alone + costs.ensemble_cost(pde, grid, self._mesh.algebra, costs.moving_sites(pde)))
+
+    def ensemble(self, grid: TimeGrid) -> Ensemble | None:
+        """The simulator as an ensemble, where that is the cheaper way to run it."""
+        return self._whole if self.price(grid) < costs.simulator_cost(self.pde, grid) else None
+
+    def suits_block(self, grid: TimeGrid, count: int) -> bool:
+        if self.simulator.uncertain_conditions or count <= self._failed_block:
+            return False
+        each = self.price(grid) if count > 1 else costs.simulator_cost(self.pde, grid)
+        return block_cost(self.pde, grid, count) < _WORTH_A_BLOCK * count * each
+
+    def respond(self, draws: Values, count: int, grid: TimeGrid, reduced: Ensemble | None = None) -> Array:
+        """u (count, readings + probes), the probes by time and then by point.
+
+        A row is NaN where its run fails, and infinite where there is no equation.
+        """
+        pde, times = self.pde, self.pde.problem.probe_times
+        u = np.full((count, len(pde.sensors.times) + pde.probes.count * len(times)), np.inf)
+        ensemble = reduced or (self.ensemble(grid) if count > 1 else None)
+        rows = np.flatnonzero(self._admissible(draws, count, everywhere=not ensemble))
+        if ensemble:
+            self.simulator.runs += 0 if reduced else len(rows)
+            u[rows] = self._together(ensemble, draws, rows, grid, times)
+            return u
+        u[rows] = np.nan
+        for some in self._run(draws, rows, grid, times, None, self.precision):
+            at_probes = some.states @ pde.probes.read(some.fields).T
+            u[some.rows] = np.hstack([some.readings, *at_probes])
+        return u
+
+    def trajectories(
+        self,
+        draws: Values,
+        count: int,
+        grid: TimeGrid,
+        times: Sequence[float] | Array,
+        reduced: Ensemble | None = None,
+        precision: Precision | None = None,
+    ) -> Iterator[Trajectories]:
+        """Those that do not fail, a few at a time. `times` must be on the grid."""
+        ensemble = reduced or (self.ensemble(grid) if count > 1 else None)
+        rows = np.flatnonzero(self._admissible(draws, count, everywhere=not ensemble))
+        yield from self._run(draws, rows, grid, times, ensemble, precision or self.precision)
+        self.simulator.runs -= len(rows) if reduced else 0
+
+    def fields(
+        self, draws: Values, labels: Array, grid: TimeGrid, reduced: Ensemble | None = None
+    ) -> dict[int, Array]:
+        """u (size, output times), by label, at those of the draws that have a solution."""
+        runs = self.trajectories(draws, len(labels), grid, self.simulator.output_times, reduced)
+        return {
+            int(labels[row]): u
+            for some in runs
+            for row, u in zip(some.rows, some.nodal().swapaxes(0, 1), strict=True)
+        }
+
+    def _run(
+        self,
+        draws: Values,
+        rows: Array,
+        grid: TimeGrid,
+        times: Sequence[float] | Array,
+        ensemble: Ensemble | None,
+        precision: Precision,
+    ) -> Iterator[Trajectories]:
+        pde, before = self.pde, self.simulator.runs
+        if ensemble:
+            size = _MOST_NUMBERS // (4 * (len(ensemble.algebra.fixed) * len(times) + len(pde.sensors.times)))
+        else:
+            varied = (t.sites.size for t in pde.terms.linear if not t.shape.names.isdisjoint(draws))
+            size = min(_LARGEST_BLOCK, 2 * _MOST_NUMBERS // (1 + pde.comm.allreduce(sum(varied))))
+        with counted("runs", len(rows)) as advance:
+            for part in np.array_split(rows, -(-len(rows) // max(1, size))) if len(rows) else ():
+                for some, done in self._ways(draws, part, grid, times, ensemble, precision):
+                    advance(done)
+                    if some and len(some.rows):
+                        yield some
+        self.simulator.runs = before + len(rows)
+
+    def _ways(
+        self,
+        draws: Values,
+        rows: Array,
+        grid: TimeGrid,
+        times: Sequence[float] | Array,
+        ensemble: Ensemble | None,
+        precision: Precision,
+    ) -> Iterator[tuple[Trajectories | None, int]]:
+        """With each, the count of draws that it disposes of."""
+        if not ensemble and (block := self._block(draws, rows, grid, times, precision)):
+            yield block, len(rows)
+        elif ensemble := ensemble or (self._split if len(rows) > 1 else None):
+            for some in (
+                [slice(None)] if ensemble is not self._split else chunks(len(rows), 1, 4 * self.pde.comm.size)
+            ):
+                yield self._states(ensemble, draws, rows[some], grid, times), len(rows[some])
+        else:
+            for row in rows.tolist():
+                yield self._alone(draws, row, grid, times), 1
+
+    def _alone(self, draws: Values, row: int, grid: TimeGrid, times: Iterable[float]) -> Trajectories | None:
+        with suppress(ConvergenceError):
+            run = self.simulator.run(select(draws, row), grid, times)
+            return Trajectories(
+                np.array([row]), run.readings[None], run.fields, np.eye(run.fields.shape[1])[:, None]
+            )
+        return None
+
+    def _block(
+        self, draws: Values, rows: Array, grid: TimeGrid, times: Iterable[float], precision: Precision
+    ) -> Trajectories | None:
+        """None if it does not pay. Once one has cost what its runs would, none so small is tried again."""
+        if not self.suits_block(grid, len(rows)):
+            return None
+        meter = Meter(len(rows) * costs.simulator_cost(self.pde, grid))
+        try:
+            with np.errstate(all="ignore"):
+                block = Block(self.pde, select(draws, rows), len(rows), grid, meter)
+                readings, states = block.solve(precision)
+        except (OverrunError, ConvergenceError, np.linalg.LinAlgError):
+            self._failed_block = len(rows)
+            return None
+        return Trajectories(rows, readings, block.subspace.fields, states[[grid.index(t) for t in times]])
+
+    def _states(
+        self, ensemble: Ensemble, draws: Values, rows: Array, grid: TimeGrid, times: Sequence[float] | Array
+    ) -> Trajectories:
+        size = len(ensemble.algebra.fixed)
+        u = self._together(
+            replace(ensemble, probes=sparse.eye_array(size, format="csr")), draws, rows, grid, times
+        )
+        sound = np.isfinite(u).all(axis=1)
+        readings, states = np.hsplit(u[sound], [len(self.pde.sensors.times)])
+        states = states.reshape(len(states), len(times), size).swapaxes(0, 1)
+        return Trajectories(rows[sound], readings, ensemble.fields, states)
+
+    def _together(
+        self,
+        ensemble: Ensemble,
+        draws: Values,
+        rows: Array,
+        grid: TimeGrid,
+        times: Iterable[float],
+    ) -> Array:
+        def run(own: Array) -> Array:
+            return run_ensemble(
+                ensemble, self.simulator, select(draws, own), len(own), grid, times, self.precision
+            )
+
+        return shared_out(self.pde.comm, rows, run)
