@@ -70,20 +70,21 @@ def scan(context: Context) -> Scan:
     count = int(np.clip(context.affordable(), fewest, usual if dimension > 1 else fewest))
     most = int(min(most, policy.persistence * context.affordable(), 1e7 / max(1, dimension)))
     cube = even_points(max(most, count), dimension, context.rng)
-    points, log_weights = scan_points(context, cube)
-    misfits, sketches = _residuals(context, points[:count])
+    points, log_weights = scan_points(context, cube[:count])
+    misfits, sketches = _residuals(context, points)
     if not np.isfinite(misfits).any():
         raise context.posterior.nowhere_possible()
-    cube, former = cube * _influences(context, points[:count][np.isfinite(misfits)]), np.inf
+    influences, former = _influences(context, points[np.isfinite(misfits)]), np.inf
     while True:
         sound = np.flatnonzero(np.isfinite(misfits))
-        near = KDTree(np.column_stack([np.zeros(len(sound)), cube[sound]]))
+        near = KDTree(np.column_stack([np.zeros(len(sound)), cube[sound] * influences]))
         distances, neighbours = near.query(near.data, min(_NEIGHBOURS, len(sound)) + 1, eps=0.5)
         neighbours = np.minimum(neighbours, len(sound) - 1)
         roughness = _roughness(points[sound], sketches[sound], neighbours[:, 1])
         if roughness <= policy.roughness or roughness > _WORTH_GROWING * former or 4 * count > most:
             break
-        more = _residuals(context, points[count : 4 * count])
+        points, log_weights = scan_points(context, cube[: 4 * count])
+        more = _residuals(context, points[count:])
         misfits, sketches = np.append(misfits, more[0]), np.vstack([sketches, more[1]])
         count, former = 4 * count, roughness
     # On a plateau of the misfit, the prior says which point is better.
@@ -94,12 +95,12 @@ def scan(context: Context) -> Scan:
     )
     signal = np.linalg.norm(middle) + np.median(np.linalg.norm(sketches[sound] - middle, axis=1))
     return Scan(
-        points[:count],
+        points,
         np.nan_to_num(misfits, nan=np.inf, posinf=np.inf),
         sound[_starts(merits, distances, neighbours)],
         float(signal * np.sqrt(enlarged)),
         roughness <= policy.roughness,
-        float(normalised(log_weights[:count]) @ np.isnan(misfits)),
+        float(normalised(log_weights) @ np.isnan(misfits)),
     )
 
 

@@ -56,6 +56,7 @@ class Forward:
         self.evaluations = self.failures = 0
         self._chosen: TimeGrid | None = None
         self._reduced: Ensemble | None = None
+        self._spanned: tuple[Array, Array] | None = None
         self._price()
 
     @property
@@ -99,7 +100,16 @@ class Forward:
         # One that saves little is not worth its error, nor the runs at which it fails.
         if self._reduced and self.runner.price(grid, self._reduced) > _WORTH_REDUCING * self._costs.simulator:
             self._reduced = None
+        is_spanned = self._reduced and recipe.adjoints is None
+        self._spanned = (scores.min(axis=0), scores.max(axis=0)) if is_spanned else None
         self._price()
+
+    def _start(self, scores: Array) -> Array | None:
+        """The stand-in's fields, if they span the runs at such draws."""
+        if not (self._reduced and self._spanned):
+            return None
+        low, high = self._spanned
+        return self._reduced.fields if np.all(np.abs(scores - (low + high) / 2) <= high - low) else None
 
     def approximate(self, scores: Array, halved: bool = False) -> Responses:
         grid = self.grid.halved() if halved and self.pde.problem.step is None else self.grid
@@ -116,7 +126,7 @@ class Forward:
         return responses
 
     def simulate(self, scores: Array) -> Responses:
-        with self.stopwatch.phase("simulator"):
+        with self.stopwatch.phase("simulator"), self.runner.starting_from(self._start(scores)):
             responses = self._respond(scores, self.grid, None)
         self.probes_at |= zip(map(np.ndarray.tobytes, scores), responses.probes, strict=True)
         return responses

@@ -39,7 +39,7 @@ _FIELDS_A_DRAW, _USUAL_FIELDS, _USUAL_PASSES = 12, 100, 12
 """What draws far apart need, and the most that a guess allows for."""
 
 
-def block_cost(pde: Discretisation, grid: TimeGrid, count: int) -> float:
+def block_cost(pde: Discretisation, grid: TimeGrid, count: int, has_start: bool) -> float:
     """A guess in nominal seconds. Infinite if the equation does not suit."""
     terms, unknowns = pde.terms, pde.unknowns
     operators = (*terms.mass, *terms.stiffness)
@@ -50,7 +50,7 @@ def block_cost(pde: Discretisation, grid: TimeGrid, count: int) -> float:
     groups = len(_groups(grid))
     factorisations = groups * costs.factorisation_cost(pde)
     width = min(_FIELDS_A_DRAW * count, _USUAL_FIELDS)
-    passes = min(groups * width / _sketches(count), _USUAL_PASSES)
+    passes = min(groups * width / _sketches(count), _USUAL_PASSES) / (2 if has_start else 1)
     return factorisations + passes * _pass_cost(pde, grid, count, matrices, width // 2)
 
 
@@ -119,11 +119,16 @@ class Block:
         )
         self.subspace = Subspace(pde, self.mass + self.stiffness, self.loads, self.boundary, self.initial)
 
-    def solve(self, precision: Precision) -> tuple[Array, Array]:
-        """u at the readings (draws, readings); and after each step (steps + 1, draws, w), on the subspace."""
+    def solve(self, precision: Precision, start: Array | None) -> tuple[Array, Array]:
+        """u at the readings (draws, readings); and after each step (steps + 1, draws, w), on the subspace.
+
+        That first takes in the fields `start`.
+        """
         pde, subspace, groups = self.pde, self.subspace, _groups(self.grid)
         matrices, recorder = sum(map(len, subspace.projected.values())), Recorder(pde.sensors, self.grid)
         self._factorise(groups)
+        if start is not None:
+            subspace.include(start * ~pde.fixed[:, None])
         earlier: list[tuple[float, Array, Array]] = []
         while True:
             self.meter.spend(_pass_cost(pde, self.grid, self.count, matrices, subspace.width))

@@ -1,7 +1,7 @@
 """Simulator runs at many draws, in the cheapest way: as an ensemble, as a block, or one by one."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -61,6 +61,7 @@ class Runner:
         self.simulator, self.pde = simulator, simulator.pde
         self.precision = Precision(STEPS_SHARE * TIME_SHARE * self.pde.problem.solver.tolerance)
         self._admissible, self._failed_block = Admissible(self.pde), 0
+        self._start: Array | None = None
 
     @cached_property
     def _mesh(self) -> WholeMesh | None:
@@ -97,7 +98,16 @@ class Runner:
         if self.simulator.uncertain_conditions or count <= self._failed_block:
             return False
         each = self.price(grid) if count > 1 else costs.simulator_cost(self.pde, grid)
-        return block_cost(self.pde, grid, count) < _WORTH_A_BLOCK * count * each
+        return block_cost(self.pde, grid, count, self._start is not None) < _WORTH_A_BLOCK * count * each
+
+    @contextmanager
+    def starting_from(self, fields: Array | None) -> Iterator[None]:
+        """For runs that some `fields` (size, w) nearly span."""
+        self._start = fields
+        try:
+            yield
+        finally:
+            self._start = None
 
     def respond(self, draws: Values, count: int, grid: TimeGrid, reduced: Ensemble | None = None) -> Array:
         """u (count, readings + probes), the probes by time and then by point.
@@ -206,7 +216,7 @@ class Runner:
         try:
             with np.errstate(all="ignore"):
                 block = Block(self.pde, select(draws, rows), len(rows), grid, meter)
-                readings, states = block.solve(precision)
+                readings, states = block.solve(precision, self._start)
         except (OverrunError, ConvergenceError, np.linalg.LinAlgError):
             self._failed_block = len(rows)
             return None

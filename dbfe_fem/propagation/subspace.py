@@ -46,10 +46,10 @@ class Subspace:
         self.projected = {op: np.empty((len(op.matrices), 0, 0)) for op in operators}
         self._tested = {load: np.empty((0, load.vectors.shape[1])) for load in loads}
         for data in (*boundary, *initial) if pde.has_fixed else ():
-            self._include(data.vectors * fixed)
+            self.include(data.vectors * fixed)
         self.held = self.width
         for data in initial:
-            self._include(data.vectors * ~fixed)
+            self.include(data.vectors * ~fixed)
         self._given = {data: self.coordinates(data.vectors) for data in (*boundary, *initial)}
 
     @property
@@ -74,7 +74,7 @@ class Subspace:
         """Coefficients from before an enlargement, on the present fields."""
         return np.concatenate([y, np.zeros((*y.shape[:-1], self.width - y.shape[-1]))], axis=-1)
 
-    def _include(self, fields: Array) -> None:
+    def include(self, fields: Array) -> None:
         lengths = np.sqrt(np.diag(self.pde.gram(fields)))
         fields = fields[:, lengths > 0] / lengths[lengths > 0]
         # A Gram matrix resolves half the digits; the second pass finds the rest.

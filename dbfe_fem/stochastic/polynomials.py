@@ -6,9 +6,11 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.stochastic.priors import Germ
+from dbfe_fem.stochastic.remembered import from_chaospy
 
 
 @cache
+@from_chaospy
 def _recurrence(germ: Germ, length: int) -> Array:
     import chaospy
 
@@ -47,13 +49,18 @@ def polynomials(germ: Germ, order: int, x: Array) -> Array:
     return table
 
 
-@cache
-def gauss_rule(germ: Germ, count: int) -> tuple[Array, Array]:
-    """`count` nodes, and weights that sum to one."""
+@from_chaospy
+def _gauss_nodes(germ: Germ, count: int) -> Array:
     import chaospy
 
     a, b = recurrence(germ, count - 1)
-    nodes = chaospy.coefficients_to_quadrature(np.array([a, b**2]))[0][0] if count > 1 else a
+    return chaospy.coefficients_to_quadrature(np.array([a, b**2]))[0][0] if count > 1 else a
+
+
+@cache
+def gauss_rule(germ: Germ, count: int) -> tuple[Array, Array]:
+    """`count` nodes, and weights that sum to one."""
+    nodes = _gauss_nodes(germ, count)
     # Eigenvector weights lose the far tails to round-off, where high orders live.
     with np.errstate(over="ignore"):
         return nodes, 1 / np.sum(polynomials(germ, count - 1, nodes) ** 2, axis=0)
