@@ -7,7 +7,6 @@ Each trial is kept as a file, so an interrupted study goes on where it stopped.
 
 import argparse
 import json
-import time
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -45,12 +44,10 @@ def trial(problem: Problem, seed: int) -> Trial:
         run.readings,
         np.full(len(run.readings), NOISE),
     )
-    start = time.process_time()
     try:
         result = dbfe_fem.calibrate(replace(problem, readings=(readings,)), seed=calibration_seed)
     except dbfe_fem.ConvergenceError as failure:
         return {"seed": seed, "verdict": "failed", "reason": str(failure)}
-    seconds = time.process_time() - start
     draws = {name: chains.reshape(-1, *chains.shape[2:]) for name, chains in result.draws.items()}
     drawn, true = quantities(result, draws, readings), quantities(result, truth, readings)
     return {
@@ -58,7 +55,6 @@ def trial(problem: Problem, seed: int) -> Trial:
         "verdict": result.verdict,
         "reason": result.reason,
         "warnings": [warning.code for warning in result.warnings],
-        "cpu_seconds": seconds,
         "rounds": len(result.outcome.rounds),
         "simulator_runs": result.simulator_runs,
         "truth": {name: value.item() for name, value in true.items()},
@@ -134,12 +130,6 @@ def table(trials: list[Trial]) -> str:
         lines.append(
             f"| {name} | {100 * share:.1f} ± {100 * error:.1f} | {rms:.2f} | {p:.2f} | {narrowing} |"
         )
-    finished = [found for found in trials if "rank" in found]
-    lines += ["", f"verdicts: {dict(Counter(found['verdict'] for found in trials))}"]
-    lines.append(f"warnings: {dict(Counter(code for found in finished for code in set(found['warnings'])))}")
-    for key in ("cpu_seconds", "rounds", "simulator_runs"):
-        values = [found[key] for found in finished]
-        lines.append(f"{key}: median {np.median(values):.3g}, largest {max(values):.4g}")
     return "\n".join(lines)
 
 
@@ -167,7 +157,7 @@ def main() -> None:
     if options.truths < 1:
         parser.error("--truths must be at least 1")
     trials = study(options.truths, options.out)
-    print(table(trials))
+    print(table(trials), dict(Counter(found["verdict"] for found in trials)), sep="\n\n")
     draw_ranks(trials, options.out / "coverage_ranks.png")
 
 

@@ -1,7 +1,6 @@
 """The benchmarks' case files. All readings are synthetic."""
 
 import json
-import shutil
 import tomllib
 from itertools import product
 from pathlib import Path
@@ -12,7 +11,8 @@ import numpy as np
 import dbfe_fem
 
 HERE = Path(__file__).parent
-PAPER = HERE.parent / "demos" / "paper"
+DEMOS = HERE.parent / "demos"
+PAPER = DEMOS / "paper"
 
 type Tables = dict[str, Any]
 
@@ -29,6 +29,50 @@ def write(folder: Path, tables: Tables) -> Path:
     return folder / "case.toml"
 
 
+def lognormal(median: float, sigma: float) -> Tables:
+    return {"prior": "lognormal", "median": median, "sigma": sigma}
+
+
+def between(low: float, high: float, prior: str = "uniform") -> Tables:
+    return {"prior": prior, "low": low, "high": high}
+
+
+def paper(folder: Path, cells: int = 50) -> Path:
+    tables = tomllib.loads((PAPER / "case.toml").read_text())
+    tables["mesh"]["cells"], tables["observations"]["file"] = [cells, cells], str(PAPER / "readings.csv")
+    return write(folder, tables)
+
+
+def pumping(folder: Path) -> Path:
+    """The demo, with its noise known."""
+    demo = DEMOS / "pumping"
+    tables = tomllib.loads((demo / "case.toml").read_text())
+    del tables["parameters"]["sigma"]
+    for table in (tables["mesh"], *tables["observations"]):
+        table["file"] = str(demo / table["file"])
+    return write(
+        folder, tables | {"observations": [table | {"noise": 0.02} for table in tables["observations"]]}
+    )
+
+
+def plume(folder: Path) -> Path:
+    """A release of unknown place and half-life, carried through a field of 22 modes."""
+    tables = {
+        "mesh": {"box": [[0, 0], [3, 2]], "cells": [28, 18], "degree": 2},
+        "time": {"end": 1.2, "step": 0.04},
+        "parameters": {"x0": between(0.4, 1.1), "y0": between(0.6, 1.3), "life": lognormal(3, 0.5)},
+        "fields": {"g": {"kernel": "matern52", "std": 0.4, "length": [0.9, 0.55], "modes": 22}},
+        "equation": {
+            "diffusivity": "0.15 * exp(g)",
+            "velocity": [0.6, -0.1],
+            "source": "10 * exp(-((x-x0)^2 + (y-y0)^2) / 0.1) * (t < 0.4) - u / life",
+        },
+        "boundary": [{"on": "left", "value": 0}],
+        "probes": {"points": [[1.5, 0.9], [2.2, 0.7]]},
+    }
+    return write(folder, tables)
+
+
 def _paper() -> Tables:
     tables = tomllib.loads((PAPER / "case.toml").read_text())
     return {key: value for key, value in tables.items() if key not in ("observations", "discrepancy")}
@@ -42,14 +86,16 @@ def paper_prior(folder: Path, cells: int = 100, modes: int = 6, **solver: float)
     return write(folder, tables)
 
 
-def sharp(folder: Path) -> Path:
+def sharp(folder: Path, cells: int = 50) -> Path:
     """The paper's problem with no discrepancy: the posterior is 200 times narrower than the prior."""
-    case = write(folder, _paper() | {"observations": {"file": "readings.csv", "noise": 0.031}})
-    shutil.copyfile(HERE / "sharp_readings.csv", folder / "readings.csv")
-    return case
+    tables = _paper() | {"observations": {"file": str(HERE / "sharp_readings.csv"), "noise": 0.031}}
+    tables["mesh"]["cells"] = [cells, cells]
+    return write(folder, tables)
 
 
-def _observed(folder: Path, tables: Tables, sensors: Tables, truth: Tables, noise: float) -> Path:
+def observed(
+    folder: Path, tables: Tables, sensors: Tables, truth: Tables, noise: float, *, is_noise_known: bool = True
+) -> Path:
     run = dbfe_fem.simulate(
         dbfe_fem.load(write(folder, tables | {"probes": sensors})), truth, noise=noise, seed=0
     )
@@ -62,7 +108,14 @@ def _observed(folder: Path, tables: Tables, sensors: Tables, truth: Tables, nois
         header=header,
         comments="",
     )
-    return write(folder, tables | {"observations": {"file": "readings.csv", "noise": noise}})
+    if not is_noise_known:
+        tables = tables | {
+            "parameters": tables["parameters"] | {"sigma": between(noise / 20, 30 * noise, "loguniform")}
+        }
+    return write(
+        folder,
+        tables | {"observations": {"file": "readings.csv", "noise": noise if is_noise_known else "sigma"}},
+    )
 
 
 def many_modes(folder: Path) -> Path:
@@ -79,7 +132,7 @@ def many_modes(folder: Path) -> Path:
         "points": [list(p) for p in product([0.2, 0.4, 0.6, 0.8], repeat=2)],
         "times": [0.1, 0.2, 0.3, 0.4],
     }
-    return _observed(folder, tables, sensors, {"g": np.random.default_rng(1).standard_normal(100)}, 0.01)
+    return observed(folder, tables, sensors, {"g": np.random.default_rng(1).standard_normal(100)}, 0.01)
 
 
 def block(folder: Path, cells: int = 79) -> Path:
@@ -100,6 +153,6 @@ def block(folder: Path, cells: int = 79) -> Path:
         "probes": {"points": [[0.5, 0.5, 0.5]]},
     }
     points = [[x, s, s] for x in (0.1, 0.5, 0.9) for s in (0.1, 0.7)]
-    return _observed(
+    return observed(
         folder, tables, {"points": points, "times": [0.3, 0.6]}, {"k": 1.2, "h": 2.5, "q": 11}, 0.01
     )

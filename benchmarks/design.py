@@ -31,20 +31,17 @@ def judge(problem, points, truth, seed):
     return gain, *(np.sqrt(draws[name].var(axis=0).mean()) for name in ("k", "h", "rise", "g"))
 
 
-def main():
+def against_a_grid():
+    """For the design and for the grid: the expected gain, and what `judge` finds for each truth."""
     problem = dbfe_fem.load(CASE, readings=False)
-    designed = dbfe_fem.design(problem, len(GRID), seed=1)
-    uniform = dbfe_fem.design(problem, len(GRID), candidates=GRID, seed=1)
-    unknowns = designed.model.unknowns
+    layouts = [dbfe_fem.design(problem, len(GRID), candidates=points, seed=1) for points in (None, GRID)]
+    unknowns = layouts[0].model.unknowns
     truths = unknowns.from_scores(np.random.default_rng(1).standard_normal((TRUTHS, len(unknowns))))
-    for name, layout in (("designed", designed), ("uniform", uniform)):
-        print(f"{name}: expected gain {layout.information_gain:.2f} +- {layout.gain_error:.2f}", flush=True)
-        found = np.array(
-            [judge(problem, layout.points, {n: v[i] for n, v in truths.items()}, i) for i in range(TRUTHS)]
+    truths = [{name: values[i] for name, values in truths.items()} for i in range(TRUTHS)]
+    return [
+        (
+            layout.information_gain,
+            np.array([judge(problem, layout.points, t, i) for i, t in enumerate(truths)]),
         )
-        print("  gain for each truth:", found[:, 0].round(2))
-        print("  mean gain, and std of k, h, rise, g:", found.mean(axis=0).round(3), flush=True)
-
-
-if __name__ == "__main__":
-    main()
+        for layout in layouts
+    ]

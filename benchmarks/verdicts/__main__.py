@@ -2,34 +2,10 @@
 
 import argparse
 import json
-import multiprocessing
-from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from benchmarks.verdicts.families import FAMILIES
-from benchmarks.verdicts.study import run, without_ensemble
-
-
-def table(rows: Sequence[dict[str, Any]]) -> str:
-    header = (
-        "family | problems | several peaks | on expansions | `unverified` | trusted and wrong | "
-        "largest shift | most misplaced"
-    )
-    lines = [f"| {header} |", "|---" * 8 + "|"]
-    for family in (*dict.fromkeys(row["family"] for row in rows), "all"):
-        own = [row for row in rows if family in (row["family"], "all")]
-        trusted = [row for row in own if row["verdict"] != "unverified"]
-        counts = [len(own), sum(row["peaks"] > 1 for row in own), sum(row["is_expanded"] for row in own)]
-        counts += [len(own) - len(trusted), sum(row["is_wrong"] for row in trusted)]
-        shift, mass = (max((row[key] for row in trusted), default=np.nan) for key in ("shift", "misplaced"))
-        lines.append(
-            f"| {family.replace('_', ' ')} | {' | '.join(map(str, counts))} | {shift:.2f} | {mass:.1%} |"
-        )
-    return "\n".join(lines)
+from benchmarks.verdicts.summary import by_family, run_all
 
 
 def main() -> None:
@@ -41,19 +17,11 @@ def main() -> None:
     parser.add_argument("--no-ensemble", action="store_true", help="search as on a large mesh")
     parser.add_argument("-o", "--output", type=Path, default=Path("results/verdicts"))
     arguments = parser.parse_args()
-    numbers, rows = range(arguments.first, arguments.first + arguments.count), []
-    prepare = without_ensemble if arguments.no_ensemble else None
-    with multiprocessing.get_context("spawn").Pool(arguments.processes, prepare) as pool:
-        jobs = [(family, number) for number in numbers for family in arguments.families]
-        for row in pool.imap_unordered(partial(run, arguments.output), jobs):
-            rows.append(row)
-            print(json.dumps(row), flush=True)
-        # Leaving the block would terminate the workers, which PETSc reports as a crash.
-        pool.close()
-        pool.join()
-    rows.sort(key=lambda row: (list(FAMILIES).index(row["family"]), row["number"]))
+    numbers = range(arguments.first, arguments.first + arguments.count)
+    options = {"has_ensemble": not arguments.no_ensemble, "processes": arguments.processes}
+    rows = run_all(arguments.families, numbers, arguments.output, **options)
     (arguments.output / "rows.json").write_text(json.dumps(rows, indent=1))
-    print(table(rows))
+    print(by_family(rows))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
+from benchmarks.cases import between, lognormal
 from benchmarks.verdicts.solvers import Rod, square_kernel, tridiagonal
 
 type Tables = dict[str, Any]
@@ -29,14 +30,6 @@ class Trial:
 
 def normal(mean: float, std: float) -> Tables:
     return {"prior": "normal", "mean": mean, "std": std}
-
-
-def lognormal(median: float, sigma: float) -> Tables:
-    return {"prior": "lognormal", "median": median, "sigma": sigma}
-
-
-def between(low: float, high: float, prior: str = "uniform") -> Tables:
-    return {"prior": prior, "low": low, "high": high}
 
 
 def _rod(length: float, cells: int, end: float, step: float | None = None, **tables: Any) -> Tables:

@@ -10,7 +10,7 @@ from numpy import ndarray as Array
 import dbfe_fem
 from benchmarks import cases
 from benchmarks.verdicts import reference
-from benchmarks.verdicts.families import FAMILIES, between
+from benchmarks.verdicts.families import FAMILIES
 from dbfe_fem.propagation import runner
 
 LARGEST_SHIFT, LARGEST_MISPLACED = 0.3, 0.05
@@ -45,7 +45,7 @@ def pose(family: str, number: int, folder: Path) -> tuple[Path, dict[str, Array]
         "observations": {"file": "readings.csv", "noise": std if trial.is_noise_known else "sigma"}
     }
     if not trial.is_noise_known:
-        tables["parameters"] = priors | {"sigma": between(low, high, "loguniform")}
+        tables["parameters"] = priors | {"sigma": cases.between(low, high, "loguniform")}
     case, sensors = cases.write(folder, tables), trial.sensors.reshape(len(trial.sensors), -1)
     rows = np.column_stack(
         [np.tile(sensors, (len(trial.times), 1)), np.repeat(trial.times, len(sensors)), readings]

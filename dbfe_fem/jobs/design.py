@@ -52,7 +52,8 @@ def design(
     reader, notices = instrument(problem, noise)
     schedule = _schedule(problem, times)
     places = _candidates(problem, sensors, candidates)
-    prior = propagate(replace(problem, readings=(), probe_times=schedule), seed=seed)
+    solver = replace(problem.solver, keeps_expansion=True)
+    prior = propagate(replace(problem, readings=(), probe_times=schedule, solver=solver), seed=seed)
     with stopwatch.phase("design"):
         response, rng = _Response(prior, reader, places), np.random.default_rng([prior.seed, 1])
         everywhere = np.arange(len(places))

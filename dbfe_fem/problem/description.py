@@ -75,7 +75,7 @@ class Discrepancy:
 class SolverSettings:
     """The case file's [solver] table. `budget` caps the simulator runs spent on correcting a posterior.
 
-    `limits_terms` says that the user has set `max_terms`.
+    With `keeps_expansion`, as when the user sets `max_terms`, draws never take an expansion's place.
     """
 
     tolerance: float = 0.01
@@ -85,11 +85,11 @@ class SolverSettings:
     budget: int = 4000
     max_terms: int = 4000
     petsc: Mapping[str, str | float] = field(default_factory=dict)
-    limits_terms: bool = False
+    keeps_expansion: bool = False
 
     @property
     def asks_for_expansion(self) -> bool:
-        return self.limits_terms or self.rank is not None or self.order is not None
+        return self.keeps_expansion or self.rank is not None or self.order is not None
 
 
 @dataclass(frozen=True)

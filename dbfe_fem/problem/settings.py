@@ -55,7 +55,7 @@ class Solver(Section):
     petsc: dict[str, Setting] = Field({})
 
     def settings(self) -> SolverSettings:
-        return SolverSettings(**dict(self), limits_terms="max_terms" in self.model_fields_set)
+        return SolverSettings(**dict(self), keeps_expansion="max_terms" in self.model_fields_set)
 
 
 class Sampler(Section):

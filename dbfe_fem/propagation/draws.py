@@ -43,12 +43,14 @@ class Drawn:
 
 
 class DrawByDraw:
-    """Collective. Its stand-in is made when first needed. Until then, `width` is a guess at its fields."""
+    """Collective. Its stand-in is made when first needed."""
 
     def __init__(self, gauge: ErrorGauge, rng: np.random.Generator, stopwatch: Stopwatch) -> None:
         self.runner, self.pde, self.grid = gauge.runner, gauge.pde, gauge.grid
         self._gauge, self._rng, self._stopwatch = gauge, rng, stopwatch
-        self._tolerance, self.width = self.pde.problem.solver.tolerance, 20
+        self._tolerance = self.pde.problem.solver.tolerance
+        self._width = min(gauge.fields_needed(_STAND_IN_SHARE * self._tolerance), _MOST_FIELDS)
+        self._runs = max(_FIRST_RUNS, self._width)
         pick_freeze = _SOBOL_DRAWS * (2 + len(self.pde.unknowns.columns)) * bool(self.pde.probes.count)
         self.evaluations = pick_freeze + int(_FEWEST_DRAWS * max(1.0, 0.01 / self._tolerance))
 
@@ -56,8 +58,8 @@ class DrawByDraw:
         """Of so many draws, in nominal seconds; with the making of the stand-in, if that is still to come."""
         if "stand_in" in vars(self):
             return evaluations * self.runner.price(self.grid, self.stand_in[0])
-        making = reduction_cost(self.pde, self.grid, _FIRST_RUNS)
-        reduced = making + evaluations * reduced_price(self.pde, self.grid, self.width)
+        making = reduction_cost(self.pde, self.grid, self._runs)
+        reduced = making + evaluations * reduced_price(self.pde, self.grid, self._width)
         return min(reduced, evaluations * self.runner.price(self.grid))
 
     @cached_property
@@ -66,17 +68,17 @@ class DrawByDraw:
         pde, grid, rng, dimension = self.pde, self.grid, self._rng, len(self.pde.unknowns)
         stage("Making a reduced model", 0.6)
         by_simulator, wanted = self.runner.price(grid), _STAND_IN_SHARE * self._tolerance
-        runs, tolerance, former = _FIRST_RUNS, wanted / 2, np.inf
+        runs, tolerance, former = self._runs, wanted / 2, np.inf
         while self.cost(self.evaluations) < self.evaluations * by_simulator:
             scores = np.vstack([1.2 * stratified_normals(n, dimension, rng) for n in (runs, _TRAINING_DRAWS)])
             recipe = Recipe(runs, tolerance, tolerance, _MOST_FIELDS, None)
             try:
                 with self._stopwatch.phase("reduction"):
                     reduced = reduce(self.runner, grid, pde.unknowns.from_scores(scores), len(scores), recipe)
-                    self.width, error = len(reduced.algebra.fixed), self._gauge.measure_reduced(reduced)
+                    self._width, error = len(reduced.algebra.fixed), self._gauge.measure_reduced(reduced)
             except (ConvergenceError, np.linalg.LinAlgError):
                 break
-            log.info("A reduced model of %d fields: error %.3g of the std", self.width, error)
+            log.info("A reduced model of %d fields: error %.3g of the std", self._width, error)
             if error <= wanted and self.runner.price(grid, reduced) < by_simulator:
                 return reduced, error
             if error <= wanted or error > 0.8 * former:

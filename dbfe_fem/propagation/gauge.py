@@ -9,11 +9,14 @@ from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.parallel import total
 from dbfe_fem.propagation.expansion import Expansion
+from dbfe_fem.propagation.low_rank import leading_eigenvectors
 from dbfe_fem.propagation.runner import Runner
 from dbfe_fem.simulator.ensemble import Ensemble
 from dbfe_fem.simulator.scheme import RICHARDSON
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import InputLaw, select, stratified_normals, widened
+
+_SPANNED, _UNSPANNED = 0.75, 6
 
 
 def mean_squares(pde: Discretisation, fields: Array, at_probes: Array | None = None) -> Array:
@@ -87,6 +90,14 @@ class ErrorGauge:
         variances = energies.sum(axis=2) + errors + means[:, :1] * (expansion.terms == 1)
         share, at_most = (worst_share(e, variances, means) for e in (errors, errors + scatter))
         return share, at_most - share, np.max(energies / _floored(variances, means)[:, :, None], axis=(0, 1))
+
+    def fields_needed(self, tolerance: float) -> int:
+        """A guess at how many fields span all runs to that share of how they differ."""
+        at_end = np.column_stack([run[:, -1] for run in self._runs])
+        gram = self.pde.gram(at_end - at_end.mean(axis=1, keepdims=True))
+        rank = self.pde.comm.bcast(leading_eigenvectors(gram, tolerance * np.trace(gram) ** 0.5).shape[1])
+        # Earlier times add a few. Runs that span little of each other show only that many more are needed.
+        return 10 + (rank if rank < _SPANNED * len(gram) else _UNSPANNED * rank)
 
     def measure_reduced(self, reduced: Ensemble | None) -> float:
         """The error of a reduced ensemble; or with None, of the steps alone."""

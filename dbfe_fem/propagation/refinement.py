@@ -139,8 +139,6 @@ class _Routes:
                 raise OverrunError("draws would be done sooner")
             solution = self._propagator.solve(plan, grid, runner.simulator.frames(grid), meter)
             self._a_term = meter.spent / terms
-            # A reduced model serves all times, and so needs more fields than any one of them.
-            draws.width = 2 * max(frame.modes.shape[1] for frame in solution.expansion.frames) + 10
         except OverrunError:
             if by_projection > left / 2:
                 raise

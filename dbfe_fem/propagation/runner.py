@@ -28,7 +28,7 @@ from dbfe_fem.stochastic.unknowns import Values, select
 LARGEST_ENSEMBLE = 20_000
 """Nodes, for each of up to `_SPLITTING_RANKS`. Every rank holds such a mesh whole."""
 _SPLITTING_RANKS = 4
-_LARGEST_BLOCK = 128
+_LARGEST_BLOCK, _MOST_DRAWS = 128, 512
 _MOST_NUMBERS = 1 << 24
 """In the states, or the coefficients, of the draws that go together."""
 _WORTH_A_BLOCK = 0.7
@@ -166,6 +166,7 @@ class Runner:
         pde, before = self.pde, self.simulator.runs
         if ensemble:
             size = _MOST_NUMBERS // (4 * (len(ensemble.algebra.fixed) * len(times) + len(pde.sensors.times)))
+            size = min(size, _MOST_DRAWS * pde.comm.size)
         else:
             varied = (t.sites.size for t in pde.terms.linear if not t.shape.names.isdisjoint(draws))
             size = min(_LARGEST_BLOCK, 2 * _MOST_NUMBERS // (1 + pde.comm.allreduce(sum(varied))))

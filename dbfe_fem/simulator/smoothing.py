@@ -33,17 +33,14 @@ def smoothings(logged: list[Series], times: Array, outputs: Array) -> Iterator[d
     yield {}
 
 
-def resolving(times: Array, smoothed: Mapping[Series, Series], share: float) -> Array:
-    """`times`, bisected down to single rows wherever smoothing took more than that share of the range."""
+def lost_rows(smoothed: Mapping[Series, Series], share: float) -> Array:
+    """The times of the rows at and beside those from which smoothing took over that share of the range."""
+    rows = []
     for series, smooth in smoothed.items():
         lost = np.abs(series.values - smooth(series.times)) > share * np.ptp(smooth.values)
-        beside = np.convolve(lost, np.ones(3), "same") > 0
-        while True:
-            holds_lost = np.diff(np.searchsorted(series.times[beside], times)) > 0
-            if not (crowded := holds_lost & (_rows(series, times) > 1.001)).any():
-                break
-            times = bisected(times, crowded)
-    return times
+        is_within = (series.times > 0) & (series.times < smooth.times[-1])
+        rows.append(series.times[is_within & (np.convolve(lost, np.ones(3), "same") > 0)])
+    return np.concatenate(rows)
 
 
 def _rows(series: Series, times: Array) -> Array:

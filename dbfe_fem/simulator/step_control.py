@@ -18,7 +18,7 @@ from dbfe_fem.progress import counted
 from dbfe_fem.simulator.forcing_scan import ForcingScan, coarsest_grid
 from dbfe_fem.simulator.runs import Run, Simulator
 from dbfe_fem.simulator.scheme import RICHARDSON
-from dbfe_fem.simulator.smoothing import resolving, smoothable, smoothings
+from dbfe_fem.simulator.smoothing import lost_rows, smoothable, smoothings
 from dbfe_fem.simulator.stepper import Stepper
 from dbfe_fem.simulator.time_grid import TimeGrid, merged
 from dbfe_fem.stochastic.unknowns import Values
@@ -111,8 +111,8 @@ def _mended(grid: TimeGrid, controls: Sequence["_Control"], truths: dict[int, Ru
     try:
         for control in controls:
             if id(control.draw) not in truths:
-                times = resolving(grid.halved().times, grid.smoothed, control.accuracy.share)
-                truths[id(control.draw)] = control.run(replace(grid, times=times, smoothed={}))
+                logged = grid.halved().joined(lost_rows(grid.smoothed, control.accuracy.share), grid.switches)
+                truths[id(control.draw)] = control.run(replace(logged, smoothed={}))
             pairs.append((control, control.run(grid), truths[id(control.draw)]))
     except ConvergenceError:
         return None

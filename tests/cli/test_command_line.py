@@ -172,6 +172,39 @@ def test_two_ranks_calibrate_as_one_does(tmp_path, cells, stand_in):
         assert ours == pytest.approx([mean, std], abs=0.15 * std)
 
 
+SPLIT_AND_ALONE = """
+import sys
+import numpy as np
+import dbfe_fem
+from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.propagation.runner import Runner
+from dbfe_fem.simulator.ensemble import Precision
+from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.stochastic.unknowns import select
+
+runner = Runner(Simulator(Discretisation(dbfe_fem.load(sys.argv[1]))))
+runner.precision, runner.ensemble = Precision(1e-8), lambda grid: None
+grid, draws = runner.simulator.regular_grid(0.25), {"k": np.linspace(0.2, 0.8, 5)}
+split = runner.respond(draws, 5, grid)
+assert vars(runner)["_split"] is not None
+alone = np.vstack([runner.respond(select(draws, row), 1, grid) for row in range(5)])
+np.testing.assert_allclose(split, alone, rtol=1e-6)
+"""
+
+
+@pytest.mark.parametrize("equation", [{"diffusivity": "1 + k*u"}, {"diffusivity": 1, "source": "t > k"}])
+def test_ranks_split_the_draws_that_no_block_suits(tmp_path, equation):
+    tables = {
+        "mesh": {"box": [[0, 0], [1, 1]], "cells": [12, 12]},
+        "parameters": {"k": lognormal(0.5, 0.2)},
+        "equation": equation,
+        "boundary": [{"on": "left", "value": "t * (1 + y)"}],
+        "probes": {"points": [[0.3, 0.6]]},
+    }
+    done = run(2, "-m", "mpi4py", "-c", SPLIT_AND_ALONE, write_case(tmp_path, **tables))
+    assert done.returncode == 0, done.stderr
+
+
 def test_the_papers_settings_are_unverified_on_a_sharp_posterior(tmp_path):
     paper = Path(__file__).parents[2] / "demos" / "paper"
     text = (paper / "case.toml").read_text().replace("[50, 50]", "[20, 20]").split("[discrepancy]")[0]
