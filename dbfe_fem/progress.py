@@ -4,11 +4,13 @@ The work only notes where it is. A thread of its own speaks, so that no solve ca
 """
 
 import logging
+import shutil
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from math import ceil
 from time import perf_counter
 
 from dbfe_fem.errors import log
@@ -33,7 +35,7 @@ class _Count:
 class Progress:
     """A job is in a `stage`, which usually takes from one of its `shares` of the whole to the other."""
 
-    stage: str = "Setting up"
+    stage: str = ""
     shares: tuple[float, float] = (0.0, 0.0)
     is_counted: bool = False
     counts: list[_Count] = field(default_factory=list)
@@ -88,7 +90,7 @@ def counted(what: str, total: int | None = None) -> Iterator[Callable[..., None]
 def _left(seconds: float | None) -> str:
     if seconds is None:
         return ""
-    return f", about {seconds:.0f} s left" if seconds < 120 else f", about {seconds / 60:.0f} min left"
+    return f"About {ceil(seconds)} s left. " if seconds < 120 else f"About {seconds / 60:.0f} min left. "
 
 
 class Bar(logging.StreamHandler):  # type: ignore[type-arg]
@@ -106,9 +108,11 @@ class Bar(logging.StreamHandler):  # type: ignore[type-arg]
 
         with self.lock or threading.Lock():
             if self._bar is None:
-                layout = "{percentage:3.0f}% |{bar:20}| {desc}"
+                # A container's terminal may claim no size at all, and tqdm would then draw nothing.
+                columns, rows = shutil.get_terminal_size()
+                layout = "{percentage:3.0f}% |{bar:12}| {desc}"
                 self._bar = tqdm(
-                    total=1, file=self.stream, leave=False, bar_format=layout, dynamic_ncols=True
+                    total=1, file=self.stream, leave=False, bar_format=layout, ncols=columns - 1, nrows=rows
                 )
             self._bar.n = done
             self._bar.set_description_str(text)
@@ -120,21 +124,21 @@ class Bar(logging.StreamHandler):  # type: ignore[type-arg]
 
 
 @contextmanager
-def reporting() -> Iterator[None]:
+def reporting(first_stage: str = "Setting up") -> Iterator[None]:
     """Reports on the work within, if the log takes information: on its `Bar`, or in a line now and then."""
     if _current.get() or not log.isEnabledFor(logging.INFO):
         yield
         return
-    progress, is_over = Progress(), threading.Event()
+    progress, is_over = Progress(first_stage), threading.Event()
     bar = next((handler for handler in log.handlers if isinstance(handler, Bar)), None)
 
     def report() -> None:
         while not is_over.wait(_REDRAW_SECONDS if bar else QUIET_SECONDS):
             done, seconds = progress.estimate(perf_counter())
             if bar:
-                bar.draw(done, progress.doing + _left(seconds))
+                bar.draw(done, _left(seconds) + progress.doing)
             else:
-                log.info("  %s%s", progress.doing, _left(seconds))
+                log.info("  %s%s", _left(seconds), progress.doing)
 
     token, speaker = _current.set(progress), threading.Thread(target=report, daemon=True)
     speaker.start()

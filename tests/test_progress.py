@@ -23,7 +23,7 @@ class Screen(io.StringIO):
 
 @pytest.mark.parametrize("handler", [logging.StreamHandler, progress.Bar])
 def test_work_that_is_stuck_in_one_call_is_reported(handler, monkeypatch, caplog):
-    screen = Screen("Expanding: time steps 3 of 4, about")
+    screen = Screen("s left. Expanding: time steps 3 of 4")
     caplog.set_level(logging.INFO, log.name)
     monkeypatch.setattr(log, "handlers", [handler(screen)])
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0.01)

@@ -25,6 +25,7 @@ from dbfe_fem.problem import Discrepancy, Problem, Readings, SamplerSettings, se
 from dbfe_fem.problem.faults import entry_key
 from dbfe_fem.problem.readings import outside
 from dbfe_fem.problem.scope import Scope
+from dbfe_fem.progress import reporting
 from dbfe_fem.stochastic import priors
 from dbfe_fem.stochastic.kernels import RandomField
 from dbfe_fem.tables.text import decode, locate, read_bytes
@@ -46,6 +47,7 @@ class _Description:
     notices: list[Notice]
 
 
+@reporting("Reading the case")
 def load(
     path: str | PathLike[str],
     comm: MPI.Comm = MPI.COMM_WORLD,

@@ -10,6 +10,7 @@ from dbfe_fem.inference.search import search
 from dbfe_fem.inference.stages import Built, assess, build, first_state
 from dbfe_fem.inference.state import Round, State
 from dbfe_fem.inference.survey import Survey, prepare_runs, sharpen
+from dbfe_fem.inference.training import fit_rough_steps
 from dbfe_fem.inference.verdicts import Judged, conclude, correct, sample_simulator
 from dbfe_fem.progress import stage
 
@@ -32,6 +33,7 @@ def calibrate(
             survey, runs = search(context)
             keep(state := first_state(context, survey, runs))
         else:
+            fit_rough_steps(context)
             runs = prepare_runs(context, state.survey)
             sharpen(context, state.survey, state.level, policy.chain_evaluations)
     while True:

@@ -25,11 +25,18 @@ from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.scan import Scan, even_points, scan, scan_points
 from dbfe_fem.inference.survey import Survey, take_survey
 from dbfe_fem.inference.terrain import PosteriorTerrain
-from dbfe_fem.inference.training import STEP_DRAWS, TRAINING_DRAWS, TRAINING_RUNS, fit_stand_in, fit_steps
+from dbfe_fem.inference.training import (
+    STEP_DRAWS,
+    TRAINING_DRAWS,
+    TRAINING_RUNS,
+    fit_rough_steps,
+    fit_stand_in,
+    fit_steps,
+)
 from dbfe_fem.progress import stage
 from dbfe_fem.sampling.importance import NEGLIGIBLE, normalised
 from dbfe_fem.sampling.mixture import Mixture
-from dbfe_fem.stochastic.unknowns import InputLaw, stratified_normals
+from dbfe_fem.stochastic.unknowns import stratified_normals
 from dbfe_fem.surrogate.expansions import law_around
 
 _TRIAL_RUNS = 3
@@ -41,7 +48,6 @@ _WITNESSES = 150
 def search(context: Context) -> tuple[Survey, Runs]:
     """The survey, and simulator runs at draws from it that the stand-in did not learn from."""
     policy, doubts = context.policy, []
-    stage("Scanning the prior", 0.3)
     scanned, doubt, level = _scan_prior(context)
     if not scanned.is_resolved:
         doubts.append(f"{len(scanned.points):,} points do not resolve how the readings vary over the prior")
@@ -79,7 +85,7 @@ def _sharpened(context: Context, fits: Fits, level: int, error: float) -> Fits:
         law_around(context.posterior.inner, mean, f @ f.T)
         for mean, f in zip(gaussians.means, gaussians.factors, strict=True)
     )
-    typical = gaussians.draw(STEP_DRAWS, context.rng)
+    typical = np.vstack([fits.points[:1], gaussians.draw(STEP_DRAWS, context.rng)])
     # Gauss-Newton knows nothing of the noise level.
     typical[:, context.posterior.scaling] = fits.points[0, context.posterior.scaling]
     fit_steps(context, list(islice(laws, policy.most_expansions)), typical, is_one_peak=len(fits) == 1)
@@ -102,7 +108,8 @@ def _nonempty(context: Context, fits: Fits) -> Fits:
 def _scan_prior(context: Context) -> tuple[Scan, float, int]:
     """The scan; and the error, as a share of the signal, and the level of the stand-in that made it."""
     policy, posterior, rng = context.policy, context.posterior, context.rng
-    context.forward.fit_steps([InputLaw(posterior.inner)], None)
+    stage("Trying the simulator", 0.06)
+    fit_rough_steps(context)
     wide = scan_points(context, even_points(TRAINING_DRAWS, len(posterior.acting), rng))[0]
     trials = 2 * stratified_normals(_TRIAL_RUNS, posterior.dimension, rng)
     trials[:, posterior.scaling] = 0
@@ -111,6 +118,7 @@ def _scan_prior(context: Context) -> tuple[Scan, float, int]:
     sound = np.isfinite(theirs).all(axis=1)
     misfits = np.linalg.norm(theirs[sound], axis=1)
     signal = misfits.min() if sound.any() else 0.0
+    stage("Scanning the prior", 0.3)
     for level in range(policy.sharpest):
         typical = policy.training_width * stratified_normals(
             TRAINING_RUNS * max(level, 1) - 1, posterior.dimension, rng

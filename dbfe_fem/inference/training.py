@@ -50,6 +50,14 @@ class _Shift:
         return max(min(whole, float(np.linalg.norm(self.spread @ white))) / _STEP_ERROR, as_noise)
 
 
+def fit_rough_steps(context: Context) -> None:
+    """Over the prior. Solves still keep within the noise, since a climb's differences are no longer."""
+    posterior = context.posterior
+    noise = posterior.likelihood.noise_std(posterior.values(np.zeros((1, posterior.dimension))))
+    least = _STEP_ERROR / np.linalg.norm(1 / noise)
+    context.forward.fit_steps([InputLaw(posterior.inner)], Tolerance(least=float(least)))
+
+
 def fit_steps(context: Context, laws: list[InputLaw], draws: Array, *, is_one_peak: bool) -> None:
     """To the noise of one of the quieter `draws`. Between peaks, any error can move the weights."""
     posterior, likelihood, draws = context.posterior, context.posterior.likelihood, draws[:STEP_DRAWS]

@@ -20,7 +20,7 @@ from dbfe_fem.jobs.propagate import propagate
 from dbfe_fem.jobs.propagation import Propagation
 from dbfe_fem.parallel import on_root
 from dbfe_fem.problem import Problem
-from dbfe_fem.progress import Stopwatch
+from dbfe_fem.progress import Stopwatch, reporting
 from dbfe_fem.stochastic.unknowns import Unknowns
 from dbfe_fem.symbolic.expression import COORDINATES
 
@@ -54,7 +54,7 @@ def design(
     places = _candidates(problem, sensors, candidates)
     solver = replace(problem.solver, keeps_expansion=True)
     prior = propagate(replace(problem, readings=(), probe_times=schedule, solver=solver), seed=seed)
-    with stopwatch.phase("design"):
+    with stopwatch.phase("design"), reporting("Choosing the sensors"):
         response, rng = _Response(prior, reader, places), np.random.default_rng([prior.seed, 1])
         everywhere = np.arange(len(places))
         chosen = on_root(comm, lambda: choose(response.jacobians(everywhere, _CHOOSING_DRAWS, rng), sensors))

@@ -35,6 +35,7 @@ from dbfe_fem.surrogate.forward import Costs, Solved, Tolerance
 _LEAST_RETRIES = 2
 _WORTH_OF_EXACTNESS = 0.5
 """Nominal seconds, doubled for each level. The simulator itself never has to be made sharper."""
+_ROUGH_STEPS = 10
 _WORTH_REDUCING = 0.6
 _SPANNING_RUNS = 4, 2, 32
 """Near a peak, so many runs and so many more for each unknown span all others; but no more are made."""
@@ -70,16 +71,13 @@ class Forward:
         prices = (self.runner.price(self.grid, reduced) for reduced in (None, self._reduced))
         self._costs = Costs(costs.simulator_cost(self.pde, self.grid), *prices)
 
-    def fit_steps(self, laws: Sequence[InputLaw], tolerance: Tolerance | None) -> None:
+    def fit_steps(self, laws: Sequence[InputLaw], tolerance: Tolerance) -> None:
         share = TIME_SHARE * self.pde.problem.solver.tolerance
-        # Until the noise is known, the steps need only show where the posterior is.
-        accuracy = Accuracy(10 * share) if tolerance is None else Accuracy(share, tolerance.excess)
+        accuracy = Accuracy(share if tolerance.excess else _ROUGH_STEPS * share, tolerance.excess)
         with self.stopwatch.phase("simulator"):
             self._chosen = grid_for_laws(self.simulator, laws, accuracy, self._chosen)
         self.grid = through_uncertain_switches(self.simulator, self._chosen, laws)
-        self.runner.precision = Precision(
-            STEPS_SHARE * accuracy.share, tolerance.least if tolerance else np.inf
-        )
+        self.runner.precision = Precision(STEPS_SHARE * accuracy.share, tolerance.least)
         self._price()
 
     def fit_stand_in(self, scores: Array, runs: int, level: int, evaluations: int, *, is_near: bool) -> None:

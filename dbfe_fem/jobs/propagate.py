@@ -45,12 +45,12 @@ def propagate(
         grid = through_uncertain_switches(simulator, grid, [InputLaw(job.pde.unknowns)])
         found = refine(Propagator(job.pde, method), runner, grid, job.rng, job.stopwatch)
         expansion, drawn = found.solution.expansion, found.drawn
+        sobol = sobol_indices(job.pde.unknowns, expansion.basis, probe_coefficients(simulator, expansion))
         if drawn:
-            moments, sobol, error = drawn.moments, drawn.sobol, drawn.error
+            moments, sobol, error = drawn.moments, drawn.sobol or sobol, drawn.error
             notices = _failure_notices(drawn.failed)
         else:
             moments, error = expansion_moments(simulator, expansion), found.error
-            sobol = sobol_indices(job.pde.unknowns, expansion.basis, probe_coefficients(simulator, expansion))
             notices = unconverged_notices(found.solution.unconverged)
         job.warnings.extend(_accuracy_notices(problem, error, found.obstacle) + notices)
         return Propagation(

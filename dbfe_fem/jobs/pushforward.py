@@ -56,7 +56,7 @@ class Pushforward:
         self.simulator = self._forward.simulator
         self._scores = unknowns.to_scores(draws) if len(unknowns) else np.empty((2, 0))
         self._laws = on_root(job.pde.comm, self._fit_laws) if len(unknowns) else [InputLaw(unknowns)]
-        self._forward.fit_steps(self._laws, None)
+        self._forward.fit_steps(self._laws, Tolerance())
         if job.pde.problem.step is None:
             # A posterior can be far narrower than the share of u that steps are chosen for.
             u = self._forward.simulate(self._scores[evenly(len(self._scores), _PILOT_RUNS)]).probes

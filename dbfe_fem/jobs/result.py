@@ -14,6 +14,7 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.errors import Notice
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.parallel import on_root_only
+from dbfe_fem.progress import reporting
 from dbfe_fem.propagation.expansion import time_index
 from dbfe_fem.propagation.moments import Moments
 from dbfe_fem.report.page import Body, Page, html
@@ -74,11 +75,13 @@ class Result:
     def save_data(self, folder: Path, *, report: bool, inputs: Collection[Path] | None = None) -> None:
         """All but the report, for which `report` keeps room. `inputs` are the files that the case reads."""
         summary = self.summary | {key: v for key, v in self._origin().items() if key not in self.summary}
-        folders.save(self.pde.problem, folder, summary, self._write, report=report, inputs=inputs)
+        with reporting("Saving the results"):
+            folders.save(self.pde.problem, folder, summary, self._write, report=report, inputs=inputs)
 
     def save_report(self, folder: Path) -> None:
         """It comes last, so that no fault in drawing it can cost the rest."""
-        folders.save_report(self.pde.comm, folder, self.page())
+        with reporting("Drawing the report"):
+            folders.save_report(self.pde.comm, folder, self.page())
 
     def _findings(self) -> dict[str, Any]:
         """This kind of result's part of the summary."""

@@ -1,6 +1,5 @@
 """Propagation draw by draw, on the cheapest stand-in that is close enough: for what no small basis fits."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +9,7 @@ from scipy.special import ndtri
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError, log
 from dbfe_fem.progress import Stopwatch, counted, stage
-from dbfe_fem.propagation.gauge import ErrorGauge
+from dbfe_fem.propagation.gauge import ErrorGauge, gauge_width
 from dbfe_fem.propagation.moments import Moments
 from dbfe_fem.propagation.reduced_basis import Recipe
 from dbfe_fem.propagation.reduction import reduce, reduced_price, reduction_cost
@@ -35,7 +34,7 @@ class Drawn:
     """`stand_in` is "reduced" or "simulator". There is no solution in the share `failed` of the prior."""
 
     moments: Moments
-    sobol: dict[str, tuple[Array, Array]]
+    sobol: dict[str, tuple[Array, Array]] | None
     error: float
     stand_in: str
     count: int
@@ -43,7 +42,7 @@ class Drawn:
 
 
 class DrawByDraw:
-    """Collective. Its stand-in is made when first needed."""
+    """Collective. Its stand-in is made when first needed. It finds Sobol indices if it `needs_indices`."""
 
     def __init__(self, gauge: ErrorGauge, rng: np.random.Generator, stopwatch: Stopwatch) -> None:
         self.runner, self.pde, self.grid = gauge.runner, gauge.pde, gauge.grid
@@ -51,8 +50,13 @@ class DrawByDraw:
         self._tolerance = self.pde.problem.solver.tolerance
         self._width = min(gauge.fields_needed(_STAND_IN_SHARE * self._tolerance), _MOST_FIELDS)
         self._runs = max(_FIRST_RUNS, self._width)
-        pick_freeze = _SOBOL_DRAWS * (2 + len(self.pde.unknowns.columns)) * bool(self.pde.probes.count)
-        self.evaluations = pick_freeze + int(_FEWEST_DRAWS * max(1.0, 0.01 / self._tolerance))
+        self.needs_indices = True
+
+    @property
+    def evaluations(self) -> int:
+        """About how many draws it will take."""
+        for_indices = _SOBOL_DRAWS * (2 + len(self.pde.unknowns.columns)) * bool(self.pde.probes.count)
+        return for_indices * self.needs_indices + int(_FEWEST_DRAWS * max(1.0, 0.01 / self._tolerance))
 
     def cost(self, evaluations: int) -> float:
         """Of so many draws, in nominal seconds; with the making of the stand-in, if that is still to come."""
@@ -68,9 +72,12 @@ class DrawByDraw:
         pde, grid, rng, dimension = self.pde, self.grid, self._rng, len(self.pde.unknowns)
         stage("Making a reduced model", 0.6)
         by_simulator, wanted = self.runner.price(grid), _STAND_IN_SHARE * self._tolerance
-        runs, tolerance, former = self._runs, wanted / 2, np.inf
+        runs, tolerance, errors = self._runs, wanted / 5, [np.inf, np.inf]
+        widening = 1 + 1.5 * (gauge_width(dimension) - 1)
         while self.cost(self.evaluations) < self.evaluations * by_simulator:
-            scores = np.vstack([1.2 * stratified_normals(n, dimension, rng) for n in (runs, _TRAINING_DRAWS)])
+            scores = np.vstack(
+                [widening * stratified_normals(n, dimension, rng) for n in (runs, _TRAINING_DRAWS)]
+            )
             recipe = Recipe(runs, tolerance, tolerance, _MOST_FIELDS, None)
             try:
                 with self._stopwatch.phase("reduction"):
@@ -81,9 +88,10 @@ class DrawByDraw:
             log.info("A reduced model of %d fields: error %.3g of the std", self._width, error)
             if error <= wanted and self.runner.price(grid, reduced) < by_simulator:
                 return reduced, error
-            if error <= wanted or error > 0.8 * former:
+            if error <= wanted or error > 0.8 * errors[-2]:
                 break
-            runs, tolerance, former = 2 * runs, tolerance * max(0.8 * wanted / error, 0.2), error
+            runs, tolerance = 3 * runs // 2, tolerance * max(0.8 * wanted / error, 0.2)
+            errors.append(error)
         return None, self._gauge.measure_reduced(None)
 
     def sample(self) -> Drawn | None:
@@ -113,24 +121,26 @@ class DrawByDraw:
                 log.info("%d draws: error %.3g of the std", count, whole)
                 if whole <= self._tolerance or error >= self._tolerance or self.cost(2 * count) > budget:
                     break
-            stage("Sensitivities", 1.0, is_counted=True)
-            cube = qmc.Sobol(2 * len(pde.unknowns), rng=self._rng).random(_SOBOL_DRAWS)
-            with counted("samples", 2 + len(pde.unknowns.columns)) as advance:
-                sobol = sampled_indices(
-                    pde.unknowns, self._at_probes(reduced, advance), *np.hsplit(_scores(cube), 2)
-                )
+            sobol = self._indices(reduced) if self.needs_indices else None
         kind = "reduced" if reduced else "simulator"
         return Drawn(tally.moments(), sobol, whole, kind, count, 1 - tally.weights.sum() / weight)
 
-    def _at_probes(self, reduced: Ensemble | None, advance: Callable[[], None]) -> Callable[[Array], Array]:
-        def respond(scores: Array) -> Array:
-            if not self.pde.probes.count:
-                return np.empty((len(scores), 0))
-            u = self.runner.respond(self.pde.unknowns.from_scores(scores), len(scores), self.grid, reduced)
-            advance()
-            return u[:, len(self.pde.sensors.times) :]
+    def _indices(self, reduced: Ensemble | None) -> dict[str, tuple[Array, Array]]:
+        from scipy.stats import qmc
 
-        return respond
+        pde, unknowns = self.pde, self.pde.unknowns
+
+        def respond(scores: Array) -> Array:
+            if not pde.probes.count:
+                return np.empty((len(scores), 0))
+            u = self.runner.respond(unknowns.from_scores(scores), len(scores), self.grid, reduced)
+            advance()
+            return u[:, len(pde.sensors.times) :]
+
+        stage("Sensitivities", 1.0, is_counted=True)
+        cube = qmc.Sobol(2 * len(unknowns), rng=self._rng).random(_SOBOL_DRAWS)
+        with counted("samples", 2 + len(unknowns.columns)) as advance:
+            return sampled_indices(unknowns, respond, *np.hsplit(_scores(cube), 2))
 
 
 def _scores(cube: Array) -> Array:

@@ -19,6 +19,11 @@ from dbfe_fem.stochastic.unknowns import InputLaw, select, stratified_normals, w
 _SPANNED, _UNSPANNED = 0.75, 6
 
 
+def gauge_width(dimension: int) -> float:
+    """Against the prior's. In many variables, wider draws would weigh next to nothing."""
+    return 1 + 1.1 / max(1, dimension) ** 0.7
+
+
 def mean_squares(pde: Discretisation, fields: Array, at_probes: Array | None = None) -> Array:
     """Of fields (size, times): over the mesh, and at the probes, (times, 2)."""
     at_probes = pde.probes.read(fields) if at_probes is None else at_probes
@@ -49,7 +54,7 @@ class ErrorGauge:
     ) -> None:
         self.runner, self.pde, self.grid, dimension = runner, runner.pde, grid, len(law.germs)
         self.times = runner.simulator.output_times
-        count, width = count if dimension else 1, 1 + 1.1 / max(1, dimension) ** 0.7
+        count, width = count if dimension else 1, gauge_width(dimension)
         normals, weights = widened(stratified_normals(count, dimension, rng), width)
         xi = law.from_normal(normals)
         self._values = law.values(xi)

@@ -4,6 +4,7 @@ Unlike a chaos expansion, this needs neither smoothness in the unknowns nor few 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -189,7 +190,8 @@ class Reduction:
                 for name in term.slopes
             }
             places = self.pde.coefficients.places(sites, term.integrand.names, rows)
-            return _finite(places.evaluate(term.integrand, select(draws, which) | state, len(which)))
+            places = replace(places, known=places.known | state)
+            return _finite(places.evaluate(term.integrand, select(draws, which), len(which)))
 
         # The sample must tell all the fields apart, so it follows them too.
         leverage = sites.weights * np.sum(

@@ -3,6 +3,7 @@
 Galerkin's method gives way to projection, and that to draws, as soon as they would be done sooner.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -25,8 +26,12 @@ from dbfe_fem.stochastic.rules import joint_size
 from dbfe_fem.stochastic.unknowns import InputLaw
 
 _MOST_SOLVES = 10
-_GRACE_SECONDS = 3.0
-"""Nominal ones that an expansion may take beyond the other routes, since it tells more than moments do."""
+_FIT_FOR_INDICES = 0.1
+"""An expansion with this error misses 1% of the variance, and gives better Sobol indices than draws do."""
+_OVERRUN = 1.5
+"""What a solve that was stopped is taken to cost, as a multiple of its budget."""
+_PATIENCE, _GRACE_SECONDS = 2.0, 3.0
+"""Galerkin's method may cost so many times the other routes' hopeful guesses, and some nominal seconds."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +97,8 @@ def refine(
         log.info("%d terms, rank %d: error %.3g of the std", len(basis), expansion.rank, error)
         if best is None or error <= max(best[1], wanted):
             best = solution, error
+        if routes.draws:
+            routes.draws.needs_indices = best[1] > _FIT_FOR_INDICES
         spectrum = Spectrum(basis, energies, spectrum)
         # A few runs seldom meet the tails, where the terms left out are largest.
         missing = 0.0 if is_fixed else on_root(pde.comm, spectrum.missing)
@@ -120,29 +127,37 @@ def refine(
 
 
 class _Routes:
-    """Solves each plan in the cheaper way, within what the `draws` would cost. Without them, by Galerkin."""
+    """Solves each plan in the cheaper way, unless the `draws` would be done sooner."""
 
     def __init__(self, propagator: Propagator, gauge: ErrorGauge, draws: DrawByDraw | None) -> None:
-        self._propagator, self._gauge, self.draws = propagator, gauge, draws
-        self._spent, self._a_term, self._is_projected = 0.0, 0.0, False
+        self._propagator, self._runner, self._grid, self.draws = propagator, gauge.runner, gauge.grid, draws
+        self._a_term = 0.0
 
     def solve(self, plan: Plan, *, is_first: bool) -> Solution:
-        """The first has no budget, since there must be an expansion to store."""
-        runner, grid, draws, terms = self._gauge.runner, self._gauge.grid, self.draws, len(plan.basis)
-        if draws is None:
-            return self._propagator.solve(plan, grid, runner.simulator.frames(grid))
-        left = np.inf if is_first else draws.cost(draws.evaluations) + _GRACE_SECONDS - self._spent
-        by_projection = draws.cost(joint_size(plan.basis))
-        meter = Meter(min(left, by_projection + _GRACE_SECONDS))
+        """The first never gives way to draws, since there must be an expansion to store."""
+        if (draws := self.draws) is None:
+            return self._by_galerkin(plan, np.inf)
+        # Until the stand-in is made, its costs are guesses, so Galerkin's method gets a second hearing.
+        for _ in range(2):
+            by_draws = np.inf if is_first else draws.cost(draws.evaluations)
+            sooner = min(by_draws, draws.cost(joint_size(plan.basis)))
+            with suppress(OverrunError):
+                return self._by_galerkin(plan, _PATIENCE * sooner + _GRACE_SECONDS)
+            reduced = draws.stand_in[0]
+        if is_first and not (reduced or self._runner.ensemble(self._grid)):
+            return self._by_galerkin(plan, np.inf)
+        return project(self._propagator, self._runner, reduced, plan, self._grid, Meter(by_draws / 2))
+
+    def _by_galerkin(self, plan: Plan, budget: float) -> Solution:
+        meter, terms = Meter(budget), len(plan.basis)
+        if self._a_term * terms > budget:
+            raise OverrunError("it would overrun its budget")
         try:
-            if self._is_projected or self._a_term * terms > meter.budget:
-                raise OverrunError("draws would be done sooner")
-            solution = self._propagator.solve(plan, grid, runner.simulator.frames(grid), meter)
-            self._a_term = meter.spent / terms
+            solution = self._propagator.solve(
+                plan, self._grid, self._runner.simulator.frames(self._grid), meter
+            )
         except OverrunError:
-            if by_projection > left / 2:
-                raise
-            self._spent, self._is_projected, meter = self._spent + meter.spent, True, Meter(left / 2)
-            solution = project(self._propagator, runner, draws.stand_in[0], plan, grid, meter)
-        self._spent += meter.spent
+            self._a_term = _OVERRUN * budget / terms
+            raise
+        self._a_term = meter.spent / terms
         return solution

@@ -28,7 +28,8 @@ from dbfe_fem.stochastic.unknowns import Values, select
 LARGEST_ENSEMBLE = 20_000
 """Nodes, for each of up to `_SPLITTING_RANKS`. Every rank holds such a mesh whole."""
 _SPLITTING_RANKS = 4
-_LARGEST_BLOCK, _MOST_DRAWS = 128, 512
+_LARGEST_BLOCK, _MOST_DRAWS, _DRAWS_A_RANK = 128, 512, 4
+"""At a time: in a block; on each rank of an ensemble; and on each rank, where PETSc solves them."""
 _MOST_NUMBERS = 1 << 24
 """In the states, or the coefficients, of the draws that go together."""
 _WORTH_A_BLOCK = 0.7
@@ -86,7 +87,7 @@ class Runner:
         alone = costs.OWN_SWITCHES if self.simulator.uncertain_conditions else 0.0
         if reduced:
             return alone + costs.ensemble_cost(pde, grid, reduced.algebra, reduced.moving_sites)
-        if self._mesh is None or pde.space.global_size > LARGEST_ENSEMBLE:
+        if pde.space.global_size > LARGEST_ENSEMBLE or self._mesh is None:
             return lone
         return min(lone, alone + costs.ensemble_cost(pde, grid, self._mesh.algebra, costs.moving_sites(pde)))
 
@@ -188,13 +189,13 @@ class Runner:
         precision: Precision,
     ) -> Iterator[tuple[Trajectories | None, int]]:
         """With each, the count of draws that it disposes of."""
-        if not ensemble and (block := self._block(draws, rows, grid, times, precision)):
+        if ensemble:
+            yield self._states(ensemble, draws, rows, grid, times), len(rows)
+        elif block := self._block(draws, rows, grid, times, precision):
             yield block, len(rows)
-        elif ensemble := ensemble or (self._split if len(rows) > 1 else None):
-            for some in (
-                [slice(None)] if ensemble is not self._split else chunks(len(rows), 1, 4 * self.pde.comm.size)
-            ):
-                yield self._states(ensemble, draws, rows[some], grid, times), len(rows[some])
+        elif len(rows) > 1 and self._split:
+            for some in chunks(len(rows), 1, _DRAWS_A_RANK * self.pde.comm.size):
+                yield self._states(self._split, draws, rows[some], grid, times), len(rows[some])
         else:
             for row in rows.tolist():
                 yield self._alone(draws, row, grid, times), 1

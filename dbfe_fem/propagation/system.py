@@ -93,7 +93,7 @@ class GalerkinSystem:
     def spend_on_coefficients(self, width: int) -> None:
         """One residual of the coefficient equations."""
         products = self._matrices * len(self.basis) * width**2 + self._numbers * width
-        reading = self._numbers * costs.NUMBER + self._quadrature * costs.SITE / 3
+        reading = self._numbers * costs.NUMBER + self._quadrature * costs.SITE
         self.meter.spend(3 * costs.CALL + 4 * products * costs.FLOP + reading)
 
     def _expand(self, term: Term, is_operator: bool) -> tuple[InputExpander, ExpandedInput]:

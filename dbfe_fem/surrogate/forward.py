@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import inf
 from typing import Protocol
 
 from dbfe_fem.arrays import Array
@@ -38,16 +39,17 @@ class Solved:
 class Tolerance:
     """`excess` takes errors of u at the readings (readings,) to a multiple of what is allowed.
 
-    Errors within `least` are always allowed. It must pickle, since every rank gets it.
+    Without it, steps need only show where the posterior is. Errors within `least` are always allowed. It must
+    pickle, since every rank gets it.
     """
 
-    excess: Callable[[Array], float]
-    least: float
+    excess: Callable[[Array], float] | None = None
+    least: float = inf
 
 
 class ForwardModel(Protocol):
-    def fit_steps(self, laws: Sequence[InputLaw], tolerance: Tolerance | None) -> None:
-        """Fit the time steps to the laws: roughly, or to a tolerance. Earlier runs lapse."""
+    def fit_steps(self, laws: Sequence[InputLaw], tolerance: Tolerance) -> None:
+        """Fit the time steps to the laws. Earlier runs lapse."""
 
     def fit_stand_in(self, scores: Array, runs: int, level: int, evaluations: int, *, is_near: bool) -> None:
         """Make the cheapest stand-in for so many evaluations about the draws `scores`, which `is_near`
