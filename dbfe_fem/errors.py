@@ -16,10 +16,6 @@ class ConvergenceError(ArithmeticError):
     """An iteration failed, or a solution stopped being finite."""
 
 
-class NegativeCoefficientError(ConvergenceError):
-    """A draw for which there is no equation, as against one whose equation could not be solved."""
-
-
 @dataclass(frozen=True)
 class Notice:
     """A warning that goes with a result. Programs match `code`; people read `message`."""

@@ -7,6 +7,7 @@ of the full equations' residuals is solved for new fields, until the runs no lon
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 from scipy import sparse
 
 from dbfe_fem.arrays import Array, chunks
@@ -95,11 +96,6 @@ class _Part:
         """Of an operator, (draws, K)."""
         return self.weights * self.amplitudes[0, :, None]
 
-    def mean(self) -> Array:
-        """The entries of an operator's mean over the draws."""
-        weights = self.scaled_weights.mean(axis=0)
-        return sum(weight * matrix.data for weight, matrix in zip(weights, self.matrices, strict=True))
-
     def on(self, projected: Array) -> Assembled:
         return Assembled.certain(self.term, self.weights @ projected.reshape(self.weights.shape[1], -1))
 
@@ -126,7 +122,7 @@ class Block:
         """
         pde, subspace, groups = self.pde, self.subspace, _groups(self.grid)
         matrices, recorder = sum(map(len, subspace.projected.values())), Recorder(pde.sensors, self.grid)
-        self._factorise(groups)
+        softnesses = [self._factorise(number, rows) for number, rows in enumerate(groups)]
         if start is not None:
             subspace.include(start * ~pde.fixed[:, None])
         earlier: list[tuple[float, Array, Array]] = []
@@ -136,7 +132,9 @@ class Block:
             readings = recorder.of(pde.sensors.sites.read(subspace.fields) @ states.mT).T
             allowed, at_readings = _allowed(states, precision)
             errors = [
-                pde.block_solver(number).solve(self._residuals(rows, stages, rates, 1 / allowed))
+                pde.block_solver(number).solve(
+                    self._residuals(rows, stages, rates, softnesses[number] / allowed)
+                )
                 for number, rows in enumerate(groups)
             ]
             norms = np.array([pde.rms(some) for some in errors])
@@ -184,12 +182,22 @@ class Block:
         )
         return np.eye(len(gram)) if total(comm, is_lost) or not kept.size else kept
 
-    def _factorise(self, groups: list[Array]) -> None:
-        mass, stiffness = (sum(part.mean() for part in parts) for parts in (self.mass, self.stiffness))
-        for number, rows in enumerate(groups):
-            # The solves are to find where the runs go over several steps, and not over one.
-            lengths = self.grid.stage_lengths[rows]
-            self.pde.block_solver(number).factorise(mass / np.sqrt(lengths.sum() * lengths.min()) + stiffness)
+    def _factorise(self, number: int, stages: Array) -> Array:
+        """The draws' mean operator, for a group of stages. Returns how much softer each draw's own may be,
+        and so by how much a solve may understate its error.
+        """
+        space, lengths = self.pde.space, self.grid.stage_lengths[stages]
+        # The solves are to find where the runs go over several steps, and not over one.
+        rate = (lengths.sum() * lengths.min()) ** -0.5
+        parts = (*self.mass, *self.stiffness)
+        weights = np.hstack([part.scaled_weights * (rate if part in self.mass else 1) for part in parts])
+        matrices = [matrix for part in parts for matrix in part.matrices]
+        entries = sum(weight * a.data for weight, a in zip(weights.mean(axis=0), matrices, strict=True))
+        self.pde.block_solver(number).factorise(entries)
+        diagonals = space.summed(np.column_stack([a.diagonal() for a in matrices]))
+        own = (np.abs(diagonals[rows] @ weights.T) + 1e-300 for rows in chunks(space.size, self.count))
+        ratios = [np.max(some.mean(axis=1, keepdims=True) / some, axis=0) for some in own]
+        return total(space.comm, np.max([np.ones(self.count), *ratios], axis=0), MPI.MAX)
 
     def _march(self) -> tuple[Array, Array, Array]:
         """On the present fields: the states after each step, and the states and rates at each stage."""

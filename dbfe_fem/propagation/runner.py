@@ -1,6 +1,6 @@
 """Simulator runs at many draws, in the cheapest way: as an ensemble, as a block, or one by one."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -35,7 +35,7 @@ _MOST_NUMBERS = 1 << 24
 _WORTH_A_BLOCK = 0.7
 """The most that one may be expected to cost, as a share of its runs one by one."""
 STEPS_SHARE = 0.1
-"""A block's error, as a share of what the time steps are allowed."""
+"""What a block or an ensemble may leave unsolved, as a share of the error allowed to the time steps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,17 @@ class Trajectories:
         """u (size, rows, times)."""
         times, rows, width = self.states.shape
         return (self.fields @ self.states.T.reshape(width, rows * times)).reshape(-1, rows, times)
+
+
+@dataclass(frozen=True, eq=False)
+class _Request:
+    """Runs at some of the `draws`, kept at `times`; by the `ensemble`, if there is one."""
+
+    draws: Values
+    grid: TimeGrid
+    times: Sequence[float] | Array
+    ensemble: Ensemble | None
+    precision: Precision
 
 
 class Runner:
@@ -117,16 +128,14 @@ class Runner:
         """
         pde, times = self.pde, self.pde.problem.probe_times
         u = np.full((count, len(pde.sensors.times) + pde.probes.count * len(times)), np.inf)
-        ensemble = reduced or (self.ensemble(grid) if count > 1 else None)
-        rows = np.flatnonzero(self._admissible(draws, count, everywhere=not ensemble))
-        if ensemble:
-            self.simulator.runs += 0 if reduced else len(rows)
-            u[rows] = self._together(ensemble, draws, rows, grid, times)
-            return u
-        u[rows] = np.nan
-        for some in self._run(draws, rows, grid, times, None, self.precision):
-            at_probes = some.states @ pde.probes.read(some.fields).T
-            u[some.rows] = np.hstack([some.readings, *at_probes])
+        with self._requested(draws, count, grid, times, reduced, self.precision) as (request, rows):
+            if request.ensemble:
+                u[rows] = self._together(request, request.ensemble, rows)
+                return u
+            u[rows] = np.nan
+            for some in self._run(request, rows):
+                at_probes = some.states @ pde.probes.read(some.fields).T
+                u[some.rows] = np.hstack([some.readings, *at_probes])
         return u
 
     def trajectories(
@@ -139,10 +148,8 @@ class Runner:
         precision: Precision | None = None,
     ) -> Iterator[Trajectories]:
         """Those that do not fail, a few at a time. `times` must be on the grid."""
-        ensemble = reduced or (self.ensemble(grid) if count > 1 else None)
-        rows = np.flatnonzero(self._admissible(draws, count, everywhere=not ensemble))
-        yield from self._run(draws, rows, grid, times, ensemble, precision or self.precision)
-        self.simulator.runs -= len(rows) if reduced else 0
+        with self._requested(draws, count, grid, times, reduced, precision or self.precision) as requested:
+            yield from self._run(*requested)
 
     def fields(
         self, draws: Values, labels: Array, grid: TimeGrid, reduced: Ensemble | None = None
@@ -155,98 +162,87 @@ class Runner:
             for row, u in zip(some.rows, some.nodal().swapaxes(0, 1), strict=True)
         }
 
-    def _run(
+    @contextmanager
+    def _requested(
         self,
         draws: Values,
-        rows: Array,
+        count: int,
         grid: TimeGrid,
         times: Sequence[float] | Array,
-        ensemble: Ensemble | None,
+        reduced: Ensemble | None,
         precision: Precision,
-    ) -> Iterator[Trajectories]:
-        pde, before = self.pde, self.simulator.runs
-        if ensemble:
-            size = _MOST_NUMBERS // (4 * (len(ensemble.algebra.fixed) * len(times) + len(pde.sensors.times)))
-            size = min(size, _MOST_DRAWS * pde.comm.size)
+    ) -> Iterator[tuple[_Request, Array]]:
+        """With the rows of the draws that have an equation. Each counts as one run, however it is made."""
+        ensemble, before = reduced or (self.ensemble(grid) if count > 1 else None), self.simulator.runs
+        rows = np.flatnonzero(self._admissible(draws, count, everywhere=not ensemble))
+        yield _Request(draws, grid, times, ensemble, precision), rows
+        self.simulator.runs = before + (0 if reduced else len(rows))
+
+    def _run(self, request: _Request, rows: Array) -> Iterator[Trajectories]:
+        pde = self.pde
+        if ensemble := request.ensemble:
+            numbers = len(ensemble.algebra.fixed) * len(request.times) + len(pde.sensors.times)
+            size = min(_MOST_NUMBERS // (4 * numbers), _MOST_DRAWS * pde.comm.size)
         else:
-            varied = (t.sites.size for t in pde.terms.linear if not t.shape.names.isdisjoint(draws))
+            varied = (t.sites.size for t in pde.terms.linear if not t.shape.names.isdisjoint(request.draws))
             size = min(_LARGEST_BLOCK, 2 * _MOST_NUMBERS // (1 + pde.comm.allreduce(sum(varied))))
         with counted("runs", len(rows)) as advance:
             for part in np.array_split(rows, -(-len(rows) // max(1, size))) if len(rows) else ():
-                for some, done in self._ways(draws, part, grid, times, ensemble, precision):
+                for some, done in self._ways(request, part):
                     advance(done)
                     if some and len(some.rows):
                         yield some
-        self.simulator.runs = before + len(rows)
 
-    def _ways(
-        self,
-        draws: Values,
-        rows: Array,
-        grid: TimeGrid,
-        times: Sequence[float] | Array,
-        ensemble: Ensemble | None,
-        precision: Precision,
-    ) -> Iterator[tuple[Trajectories | None, int]]:
+    def _ways(self, request: _Request, rows: Array) -> Iterator[tuple[Trajectories | None, int]]:
         """With each, the count of draws that it disposes of."""
-        if ensemble:
-            yield self._states(ensemble, draws, rows, grid, times), len(rows)
-        elif block := self._block(draws, rows, grid, times, precision):
+        if request.ensemble:
+            yield self._states(request, request.ensemble, rows), len(rows)
+        elif block := self._block(request, rows):
             yield block, len(rows)
         elif len(rows) > 1 and self._split:
             for some in chunks(len(rows), 1, _DRAWS_A_RANK * self.pde.comm.size):
-                yield self._states(self._split, draws, rows[some], grid, times), len(rows[some])
+                yield self._states(request, self._split, rows[some]), len(rows[some])
         else:
             for row in rows.tolist():
-                yield self._alone(draws, row, grid, times), 1
+                yield self._alone(request, row), 1
 
-    def _alone(self, draws: Values, row: int, grid: TimeGrid, times: Iterable[float]) -> Trajectories | None:
+    def _alone(self, request: _Request, row: int) -> Trajectories | None:
         with suppress(ConvergenceError):
-            run = self.simulator.run(select(draws, row), grid, times)
+            run = self.simulator.run(select(request.draws, row), request.grid, request.times)
             return Trajectories(
-                np.array([row]), run.readings[None], run.fields, np.eye(run.fields.shape[1])[:, None]
+                np.array([row]), run.readings[None], run.fields, np.eye(len(request.times))[:, None]
             )
         return None
 
-    def _block(
-        self, draws: Values, rows: Array, grid: TimeGrid, times: Iterable[float], precision: Precision
-    ) -> Trajectories | None:
+    def _block(self, request: _Request, rows: Array) -> Trajectories | None:
         """None if it does not pay. Once one has cost what its runs would, none so small is tried again."""
-        if not self.suits_block(grid, len(rows)):
+        if not self.suits_block(grid := request.grid, len(rows)):
             return None
         meter = Meter(len(rows) * costs.simulator_cost(self.pde, grid))
         try:
             with np.errstate(all="ignore"):
-                block = Block(self.pde, select(draws, rows), len(rows), grid, meter)
-                readings, states = block.solve(precision, self._start)
+                block = Block(self.pde, select(request.draws, rows), len(rows), grid, meter)
+                readings, states = block.solve(request.precision, self._start)
         except (OverrunError, ConvergenceError, np.linalg.LinAlgError):
             self._failed_block = len(rows)
             return None
-        return Trajectories(rows, readings, block.subspace.fields, states[[grid.index(t) for t in times]])
-
-    def _states(
-        self, ensemble: Ensemble, draws: Values, rows: Array, grid: TimeGrid, times: Sequence[float] | Array
-    ) -> Trajectories:
-        size = len(ensemble.algebra.fixed)
-        u = self._together(
-            replace(ensemble, probes=sparse.eye_array(size, format="csr")), draws, rows, grid, times
+        return Trajectories(
+            rows, readings, block.subspace.fields, states[list(map(grid.index, request.times))]
         )
+
+    def _states(self, request: _Request, ensemble: Ensemble, rows: Array) -> Trajectories:
+        size = len(ensemble.algebra.fixed)
+        u = self._together(request, replace(ensemble, probes=sparse.eye_array(size, format="csr")), rows)
         sound = np.isfinite(u).all(axis=1)
         readings, states = np.hsplit(u[sound], [len(self.pde.sensors.times)])
-        states = states.reshape(len(states), len(times), size).swapaxes(0, 1)
+        states = states.reshape(len(states), len(request.times), size).swapaxes(0, 1)
         return Trajectories(rows[sound], readings, ensemble.fields, states)
 
-    def _together(
-        self,
-        ensemble: Ensemble,
-        draws: Values,
-        rows: Array,
-        grid: TimeGrid,
-        times: Iterable[float],
-    ) -> Array:
+    def _together(self, request: _Request, ensemble: Ensemble, rows: Array) -> Array:
         def run(own: Array) -> Array:
+            draws = select(request.draws, own)
             return run_ensemble(
-                ensemble, self.simulator, select(draws, own), len(own), grid, times, self.precision
+                ensemble, self.simulator, draws, len(own), request.grid, request.times, self.precision
             )
 
         return shared_out(self.pde.comm, rows, run)

@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.errors import ConvergenceError, NegativeCoefficientError
+from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.admissibility import negative_coefficient
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.terms import Term
@@ -42,7 +42,7 @@ class Simulator:
 
     def stepper(self, draw: Values) -> Stepper:
         if key := negative_coefficient(self.pde, draw):
-            raise NegativeCoefficientError(f"{key} is negative")
+            raise ConvergenceError(f"{key} is negative")
         self.runs += 1
         return Stepper(self.pde, draw, self._solver, self._certain)
 

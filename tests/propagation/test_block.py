@@ -50,6 +50,17 @@ def test_it_converges_to_the_simulator(case, tmp_path, name, share):
     assert max(errors(forward, scores, Precision(share))[:2]) < share
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_draw_far_softer_than_the_rest_is_not_neglected(case, tmp_path, seed):
+    tables = {
+        "mesh": SQUARE,
+        "parameters": {"k": lognormal(0.01, 3), "c": lognormal(1, 3)},
+        "equation": {"capacity": "c", "diffusivity": "k", "source": "c * exp(-20*(x^2 + y^2))"},
+    }
+    scores = np.random.default_rng(seed).standard_normal((9, 2))
+    assert max(errors(forward_of(case, tmp_path, tables), scores, Precision(1e-4))[:2]) < 1e-4
+
+
 def test_a_start_cannot_bias_it(case, tmp_path):
     forward, rng = forward_of(case, tmp_path, LINEAR["affine field"]), np.random.default_rng(0)
     here, elsewhere = (centre + 0.05 * rng.standard_normal((9, 6)) for centre in (1, -2))
