@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from math import prod
 from time import perf_counter, sleep
 from typing import Any, cast
 
@@ -51,9 +52,12 @@ def gathered(comm: MPI.Comm, local: Array) -> Array:
     """Every rank's rows, one rank after the other, on every rank."""
     if comm.size == 1:
         return local
-    counts = np.array(comm.allgather(len(local)))
-    whole = np.empty((counts.sum(), *local.shape[1:]), local.dtype)
-    comm.Allgatherv(np.ascontiguousarray(local), [whole, counts * int(np.prod(local.shape[1:]))])
+    # SciPy picks each rank's index type by its own sizes.
+    counts, kinds = zip(*comm.allgather((len(local), local.dtype)), strict=True)
+    whole = np.empty((sum(counts), *local.shape[1:]), np.result_type(*kinds))
+    comm.Allgatherv(
+        np.ascontiguousarray(local, whole.dtype), [whole, np.multiply(counts, prod(local.shape[1:]))]
+    )
     return whole
 
 

@@ -35,6 +35,7 @@ def test_a_trial_finds_its_truth_and_a_failure_is_counted(tmp_path):
     assert max(map(abs, found["z"].values())) < 3.5
     # This truth runs along a row of sensors, which places x0 sharply but not y0.
     assert found["std"]["x0"] < 0.4 / np.sqrt(12) / 10
-    assert "{'verified': 1, 'failed': 1}" in STUDY["table"]([found, {"verdict": "failed"}])
+    assert STUDY["verdicts"]([found, {"verdict": "failed"}]) == "1 `verified`, 1 `failed`"
+    assert "| x0 | 100.0 ± 0.0 |" in STUDY["table"]([found, {"verdict": "failed"}])
     STUDY["draw_ranks"]([found], tmp_path / "ranks.png")
     assert (tmp_path / "ranks.png").read_bytes().startswith(b"\x89PNG")

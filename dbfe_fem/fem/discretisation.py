@@ -143,10 +143,11 @@ class Discretisation:
 
     def gram(self, left: Array, right: Array | None = None) -> Array:
         """The inner products, in the weighted mean square, of the columns of two sets of fields."""
+        node_weights = self.node_weights
         products = np.zeros((left.shape[1], (left if right is None else right).shape[1]))
         # A few rows at a time, since a weighted copy of them all would cost more than the product.
         for rows in chunks(self.space.owned, len(products.T), max(1 << 16, 4 * products.size)):
-            weights = self.node_weights[rows, None]
+            weights = node_weights[rows, None]
             if right is None:
                 scaled = np.sqrt(weights) * left[rows]
                 products += scaled.T @ scaled

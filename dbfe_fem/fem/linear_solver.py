@@ -148,13 +148,11 @@ class LinearSolver:
         self._fixed = np.flatnonzero(fixed[: space.owned])
         self._free = ~(fixed[assembler.rows] | fixed[assembler.columns]) if fixed.any() else slice(None)
         self._is_whole = space.comm.size > 1 and is_small(space) and "pc_type" not in options
-        self._counts = np.array(space.comm.allgather(space.owned))
-        units = self._gathered(space.numbers[self._fixed])
+        self._units = self._gathered(space.numbers[self._fixed])
         rows, columns = (
-            np.append(self._gathered(space.numbers[index[self._free]]), units)
+            np.append(self._gathered(space.numbers[index[self._free]]), self._units)
             for index in (assembler.rows, assembler.columns)
         )
-        self._units = len(units)
         comm, owned = (MPI.COMM_SELF, space.global_size) if self._is_whole else (space.comm, space.owned)
         options = solver_options(space, symmetric, blocks, options)
         self._factors = Factorisation(comm, (owned, space.global_size), rows, columns, symmetric, options)
@@ -163,19 +161,20 @@ class LinearSolver:
         return gathered(self.space.comm, local) if self._is_whole else local
 
     def factorise(self, entries: Array) -> None:
-        self._factors.factorise(self._gathered(entries[self._free]), self._units)
+        self._factors.factorise(self._gathered(entries[self._free]), len(self._units))
 
     def solve(self, residual: Array) -> Array:
         """The fields that the matrix takes to `residual`, (size,) or (size, columns), which is spoilt."""
-        space, owned = self.space, self.space.add_to_owners(residual)
-        owned[self._fixed] = 0
+        space = self.space
         if not self._is_whole:
+            owned = space.add_to_owners(residual)
+            owned[self._fixed] = 0
             self._factors.solve(owned)
             return space.update_ghosts(residual)
-        whole = np.empty((space.global_size, *residual.shape[1:]))
-        space.comm.Allgatherv(np.ascontiguousarray(owned), [whole, self._counts * whole[0].size])
+        whole = np.zeros((space.global_size, *residual.shape[1:]))
+        whole[space.numbers] = residual
+        space.comm.Allreduce(MPI.IN_PLACE, whole)
+        whole[self._units] = 0
         if residual.ndim == 1:
             return self._factors.solve(whole)[space.numbers]
-        return shared_out(space.comm, whole.T, lambda columns: self._factors.solve(columns.T).T).T[
-            space.numbers
-        ]
+        return shared_out(space.comm, whole.T, lambda part: self._factors.solve(part.T).T).T[space.numbers]

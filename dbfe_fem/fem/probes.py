@@ -42,10 +42,14 @@ class PointSites(Sites):
 
     def read(self, field: Array) -> Array:
         """A field's values at all the points, on every rank."""
+        return total(self.space.comm, self.read_own(field))
+
+    def read_own(self, field: Array) -> Array:
+        """The same, with zeros at other ranks' points."""
         values = np.zeros((self.count, *field.shape[1:]))
         own = self.basis() @ field
         values[self.index] = own.toarray() if sparse.issparse(own) else own
-        return total(self.space.comm, values)
+        return values
 
 
 def _nearest_cells(space: Space, points: Array) -> tuple[Array, Array, Array]:

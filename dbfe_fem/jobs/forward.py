@@ -36,7 +36,8 @@ _LEAST_RETRIES = 2
 _WORTH_OF_EXACTNESS = 0.5
 """Nominal seconds, doubled for each level. The simulator itself never has to be made sharper."""
 _ROUGH_STEPS = 10
-_WORTH_REDUCING = 0.6
+_WORTH_THE_RISK = 0.6
+"""Of the simulator's cost. Newton's method fails more often on a reduced model, and failures are dear."""
 _SPANNING_RUNS = 4, 2, 32
 """Near a peak, so many runs and so many more for each unknown span all others; but no more are made."""
 
@@ -95,8 +96,8 @@ class Forward:
                 self._reduced = reduce(
                     self.runner, grid, pde.unknowns.from_scores(scores), len(scores), recipe
                 )
-        # One that saves little is not worth its error, nor the runs at which it fails.
-        if self._reduced and self.runner.price(grid, self._reduced) > _WORTH_REDUCING * self._costs.simulator:
+        dearest = self._costs.simulator * (_WORTH_THE_RISK if pde.terms.nonlinear else 1)
+        if self._reduced and self.runner.price(grid, self._reduced) > dearest:
             self._reduced = None
         is_spanned = self._reduced and recipe.adjoints is None
         self._spanned = (scores.min(axis=0), scores.max(axis=0)) if is_spanned else None

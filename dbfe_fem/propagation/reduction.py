@@ -176,7 +176,9 @@ class Reduction:
     def _nonlinear(self, term: NonlinearTerm) -> AssembledNonlinear:
         sites, times, (u, simulated) = term.sites, self.basis.snapshots.times, self.basis.snapshots.nodal()
         known = {
-            name: (np.gradient(u, times, axis=2) if name == RATE else u).reshape(len(u), -1)
+            name: (np.gradient(u, times, axis=2) if name == RATE else u).reshape(
+                len(u), len(simulated) * len(times)
+            )
             for name in term.slopes
         }
         # Each state with its own draw, and then with others, since parameters are cheap to vary.

@@ -52,7 +52,9 @@ class Trajectories:
     def nodal(self) -> Array:
         """u (size, rows, times)."""
         times, rows, width = self.states.shape
-        return (self.fields @ self.states.T.reshape(width, rows * times)).reshape(-1, rows, times)
+        return (self.fields @ self.states.T.reshape(width, rows * times)).reshape(
+            self.fields.shape[0], rows, times
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from dbfe_fem.errors import ConvergenceError
-from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.propagation.runner import Runner
+from dbfe_fem.simulator.ensemble import Precision
+from dbfe_fem.simulator.runs import Run, Simulator
 from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy, choose_grid
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import InputLaw, Values, select
 
 _SHARE_OF_TOLERANCE = 0.25
+_EXACT = Precision(1e-7)
 
 
 def pilot_draws(law: InputLaw, count: int) -> list[Values]:
@@ -20,6 +24,19 @@ def pilot_draws(law: InputLaw, count: int) -> list[Values]:
     normals[1::2] = -normals[: count - 1 : 2]
     values = law.values(law.from_normal(normals))
     return [select(values, row) for row in range(count)]
+
+
+def _together(simulator: Simulator, draws: Sequence[Values], grid: TimeGrid) -> list[Run]:
+    runner = Runner(simulator)
+    runner.precision = _EXACT
+    stacked = {name: np.concatenate([draw[name] for draw in draws]) for name in draws[0]}
+    batches = runner.trajectories(stacked, len(draws), grid, simulator.output_times)
+    runs = [
+        Run(*run) for some in batches for run in zip(some.readings, some.nodal().swapaxes(0, 1), strict=True)
+    ]
+    if len(runs) < len(draws):
+        raise ConvergenceError("a pilot run has no solution")
+    return runs
 
 
 def grid_for_laws(
@@ -31,7 +48,12 @@ def grid_for_laws(
     draws = [draw for group in zip(*(pilot_draws(law, 40) for law in laws), strict=True) for draw in group]
     enough = 2 if laws[0].factor is None else 1
     return choose_grid(
-        simulator, draws if len(laws[0].germs) else draws[:1], accuracy, start, enough * len(laws)
+        simulator,
+        draws if len(laws[0].germs) else draws[:1],
+        accuracy,
+        start,
+        enough * len(laws),
+        partial(_together, simulator),
     )
 
 

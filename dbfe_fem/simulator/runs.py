@@ -11,6 +11,7 @@ from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.admissibility import negative_coefficient
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.terms import Term
+from dbfe_fem.parallel import total
 from dbfe_fem.simulator.recorder import Recorder
 from dbfe_fem.simulator.stepper import Stepper
 from dbfe_fem.simulator.time_grid import TimeGrid, merged
@@ -69,15 +70,15 @@ class Simulator:
         """`times` must be on the grid."""
         grid = self.own_grid(draw, grid)
         recorder = self.recorder(grid)
-        record = recorder.empty()
+        record = recorder.empty(float(self.pde.comm.rank == 0))
         kept = np.array([grid.index(time) for time in times], dtype=int)
         fields = np.empty((self.pde.space.size, len(kept)))
         with np.errstate(all="ignore"):
             for step, u in enumerate(self.stepper(draw).march(grid)):
                 if recorder.wants(step):
-                    recorder.add(record, step, self.pde.sensors.sites.read(u))
+                    recorder.add(record, step, self.pde.sensors.sites.read_own(u))
                 if step in kept:
                     fields[:, kept == step] = u[:, None]
         if not np.isfinite(self.pde.space.largest(u)):
             raise ConvergenceError("the solution is not finite")
-        return Run(recorder.interpolation @ record, fields)
+        return Run(recorder.interpolation @ total(self.pde.comm, record), fields)

@@ -30,6 +30,10 @@ _FIRST_LOCAL_TOLERANCE = 10.0
 """As a multiple of the share. The estimates are those of a scheme of lower order."""
 
 
+type Together = Callable[[Sequence[Values], TimeGrid], list[Run]]
+"""Runs at some draws, kept at the output times."""
+
+
 @dataclass(frozen=True, eq=False)
 class Accuracy:
     """The error allowed, as a `share` of how far u moves from its initial state.
@@ -49,11 +53,13 @@ def choose_grid(
     accuracy: Accuracy,
     start: TimeGrid | None = None,
     enough: int | None = None,
+    together: Together | None = None,
 ) -> TimeGrid:
     """The user's step, or else a grid that is good enough for the draws, on series as smooth as will do.
 
     `start` is tried first, and dropped if the first draw needs more. Once `enough` draws in a row pass, the
     rest are run only if they move a pulse out of the grid's sight. A draw with no solution is passed over.
+    `together` may make the long runs on a logged series faster.
     """
     if (step := simulator.pde.problem.step) is not None:
         return simulator.regular_grid(step)
@@ -64,7 +70,7 @@ def choose_grid(
         former = base.joined(start.times, start.switches) if start else None
         with counted("choosing time steps"):
             grid, controls = _choose(simulator, ForcingScan(simulator, base), draws, accuracy, former, enough)
-            if smoothed and (mended := _mended(grid, controls, truths)):
+            if smoothed and (mended := _mended(grid, controls, truths, together)):
                 return mended
     return grid
 
@@ -102,18 +108,23 @@ def _choose(
     return grid, controls
 
 
-def _mended(grid: TimeGrid, controls: Sequence["_Control"], truths: dict[int, Run]) -> TimeGrid | None:
+def _mended(
+    grid: TimeGrid, controls: Sequence["_Control"], truths: dict[int, Run], together: Together | None
+) -> TimeGrid | None:
     """The grid with the `defect` that smoothing leaves at the readings; None if draws differ too much in it.
 
     `truths` keeps runs on the series as logged, by the identity of their draws.
     """
-    pairs = []
     try:
-        for control in controls:
-            if id(control.draw) not in truths:
-                logged = grid.halved().joined(lost_rows(grid.smoothed, control.accuracy.share), grid.switches)
-                truths[id(control.draw)] = control.run(replace(logged, smoothed={}))
-            pairs.append((control, control.run(grid), truths[id(control.draw)]))
+        if new := [control for control in controls if id(control.draw) not in truths]:
+            rows = lost_rows(grid.smoothed, new[0].accuracy.share)
+            logged, draws = (
+                replace(grid.halved().joined(rows, grid.switches), smoothed={}),
+                [c.draw for c in new],
+            )
+            runs = together(draws, logged) if together else [control.run(logged) for control in new]
+            truths |= zip(map(id, draws), runs, strict=True)
+        pairs = [(control, control.run(grid), truths[id(control.draw)]) for control in controls]
     except ConvergenceError:
         return None
     if not pairs:

@@ -205,6 +205,27 @@ def test_ranks_split_the_draws_that_no_block_suits(tmp_path, equation):
     assert done.returncode == 0, done.stderr
 
 
+EVERY_WAY_ON_RANKS = """
+import sys
+import dbfe_fem, dbfe_fem.fem
+from dbfe_fem.propagation import runner
+
+problem, stds = dbfe_fem.load(sys.argv[1]), []
+for largest, cost in ((100, float("inf")), (0, 0.0), (0, float("inf"))):
+    runner.LARGEST_ENSEMBLE, runner.block_cost = largest, lambda *_: cost
+    stds.append(dbfe_fem.propagate(problem, method="mc", samples=20, seed=0).moments.probe_std)
+assert max(abs(std / stds[0] - 1).max() for std in stds) < 1e-4
+"""
+
+
+@pytest.mark.parametrize("layout", [1, 2, 4])
+def test_ensembles_blocks_and_lone_runs_agree_even_where_a_rank_is_idle(tmp_path, layout):
+    done = run(
+        2, "-m", "mpi4py", "-c", EVERY_WAY_ON_RANKS, write_case(tmp_path, **LOPSIDED | LAYOUTS[layout])
+    )
+    assert done.returncode == 0, done.stderr
+
+
 def test_the_papers_settings_are_unverified_on_a_sharp_posterior(tmp_path):
     paper = Path(__file__).parents[2] / "demos" / "paper"
     text = (paper / "case.toml").read_text().replace("[50, 50]", "[20, 20]").split("[discrepancy]")[0]
