@@ -1,6 +1,8 @@
 """Parses the command line, runs a command, and turns what happens into messages and an exit status."""
 
 import argparse
+import atexit
+import gc
 import io
 import logging
 import os
@@ -42,6 +44,8 @@ def main(words: Sequence[str] | None = None) -> int:
         except MissingSolverError as error:
             print(f"dbfe: {error}", file=sys.stderr)
             return BAD_INPUT
+    # Collecting every library's objects on the way out would take a fifth of a second.
+    atexit.register(gc.freeze)
     return _run(arguments)
 
 

@@ -169,7 +169,7 @@ def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits,
     fits, waiting = candidates.fits[is_likely], candidates[~is_likely]
     error = float(candidates.errors[is_likely].min())
     for _ in range(policy.waves):
-        fits = _sharpened(context, fits, level, error)
+        were_several, fits = len(fits) > 1, _sharpened(context, fits, level, error)
         followed = measured(context, as_candidates(context, fits, 0.0, 0.0), MOST_RUNS)
         floor = least_mass(context, followed)
         followed, waiting = (could_matter(context, some, floor) for some in (followed, waiting))
@@ -179,7 +179,9 @@ def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits,
         error = float((leverage * followed.errors)[followed.is_measured].max(initial=0.0))
         step_error = followed.step_errors.max() * (len(followed) > 1)
         if not len(waiting) and max(error, step_error) <= policy.search_error:
-            return followed.fits, level
+            # One peak alone needs fewer steps and fields.
+            is_left_alone = were_several and len(followed) == 1
+            return _sharpened(context, followed.fits, level, error) if is_left_alone else followed.fits, level
         level = min(policy.sharpest, level + (error > policy.search_error))
         fits, waiting = followed.fits.joined(waiting.fits), waiting[np.empty(0, dtype=int)]
     # The last wave's stand-in fell short, so the next one is to weigh all that is left.

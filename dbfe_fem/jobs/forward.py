@@ -38,6 +38,8 @@ _WORTH_OF_EXACTNESS = 0.5
 _ROUGH_STEPS = 10
 _WORTH_THE_RISK = 0.6
 """Of the simulator's cost. Newton's method fails more often on a reduced model, and failures are dear."""
+_FIELDS_NEAR_A_PEAK = 12
+"""For each level: a hopeful guess, since a model that turns out too dear is dropped."""
 _SPANNING_RUNS = 4, 2, 32
 """Near a peak, so many runs and so many more for each unknown span all others; but no more are made."""
 
@@ -55,7 +57,7 @@ class Forward:
         self.grid = self.simulator.regular_grid(pde.problem.end)
         self.expansions: dict[int, Expansion] = {}
         self.probes_at: dict[bytes, Array] = {}
-        self.evaluations = self.failures = 0
+        self.evaluations = self.failures = self._peaks = 0
         self._chosen: TimeGrid | None = None
         self._reduced: Ensemble | None = None
         self._spanned: tuple[Array, Array] | None = None
@@ -76,7 +78,9 @@ class Forward:
         share = TIME_SHARE * self.pde.problem.solver.tolerance
         accuracy = Accuracy(share if tolerance.excess else _ROUGH_STEPS * share, tolerance.excess)
         with self.stopwatch.phase("simulator"):
-            self._chosen = grid_for_laws(self.simulator, laws, accuracy, self._chosen)
+            # Steps that served more peaks may be far more than these need.
+            start = self._chosen if len(laws) >= self._peaks else None
+            self._chosen, self._peaks = grid_for_laws(self.simulator, laws, accuracy, start), len(laws)
         self.grid = through_uncertain_switches(self.simulator, self._chosen, laws)
         self.runner.precision = Precision(STEPS_SHARE * accuracy.share, tolerance.least)
         self._price()
@@ -84,9 +88,8 @@ class Forward:
     def fit_stand_in(self, scores: Array, runs: int, level: int, evaluations: int, *, is_near: bool) -> None:
         pde, grid, recipe = self.pde, self.grid, Recipe.of_level(level, runs)
         self._reduced, (least, each, most) = None, _SPANNING_RUNS
-        by_reduction = reduction_cost(pde, grid, runs) + evaluations * reduced_price(
-            pde, grid, recipe.most // 2
-        )
+        width = _FIELDS_NEAR_A_PEAK * level if is_near else recipe.most // 2
+        by_reduction = reduction_cost(pde, grid, runs) + evaluations * reduced_price(pde, grid, width)
         is_worth_it = evaluations * self._costs.simulator > by_reduction + _WORTH_OF_EXACTNESS * 2**level
         spanning = runs + least + each * len(pde.unknowns)
         if is_near and level == 1 and spanning <= most and self.runner.suits_block(grid, spanning):

@@ -78,8 +78,10 @@ def ensemble_cost(pde: Discretisation, grid: TimeGrid, algebra: Algebra, sites: 
         solve = size * ROW + algebra.numbers * NUMBER + 2 * SITE * sites
         factorise = size * (5 * ROW + 8 * FLOP * algebra.width**2) + 10 * NUMBER * algebra.numbers
     else:
-        solve = size * ROW / 4 + algebra.numbers * NUMBER + sites * (3 * SITE + 4 * FLOP * size)
-        factorise = algebra.numbers * (size * 4 * FLOP + 20 * NUMBER + 2 * FLOP * sites)
+        solve = size * ROW / 4 + algebra.numbers * NUMBER + sites * (SITE + 4 * FLOP * size)
+        # Newton's method sums a Jacobian over the sites, several times a step.
+        jacobians = sites * FLOP * (24 if pde.terms.nonlinear else 2)
+        factorise = algebra.numbers * (size * 4 * FLOP + 20 * NUMBER + jacobians)
     if not pde.terms.operator_is_uncertain(pde.unknowns.columns.keys()):
         factorise = 0.0
     return solves * solve + factorisations * factorise
