@@ -27,6 +27,11 @@ class Runs:
     def __getitem__(self, rows: slice) -> "Runs":
         return Runs(self.scores[rows], Responses(self.responses.readings[rows], self.responses.probes[rows]))
 
+    def joined(self, other: "Runs") -> "Runs":
+        parts = ((one.scores, one.responses.readings, one.responses.probes) for one in (self, other))
+        scores, readings, probes = map(np.vstack, zip(*parts, strict=True))
+        return Runs(scores, Responses(readings, probes))
+
     @property
     def failed(self) -> int:
         return int(np.isnan(self.responses.readings).any(axis=1).sum())

@@ -97,7 +97,7 @@ class Policy:
     several_peaks_ess: int = 10_000
     """Where draws are cheap, so that a peak of 2% gets its weight to a tenth."""
     lost_share: float = 0.005
-    """Of the posterior: so much of it may lie where runs fail."""
+    """Of the posterior: so much of it may lie where runs fail, or where an expansion has lost it."""
     unsearched_share: float = 0.05
     """Of the prior: so much of it may lie where runs fail, if that is far from the posterior."""
     least_budget: int = 500

@@ -34,6 +34,8 @@ _MOVES_A_CHAIN = 250
 """About what R-hat needs, however many chains there are."""
 _CANDIDATES_A_RUN = 10
 _POOR_OVERLAP = 0.25
+_LOST = 2.0
+"""A draw has lost most of its weight if that has fallen by this factor."""
 _USUAL_RUNS = 3 * WANTED_ESS
 
 
@@ -66,6 +68,9 @@ def conclude(
     is_off = misplaced > policy.misplaced[is_last] or comparison.reading_error > policy.largest_error
     if not runs.failed and (efficiency < needed or is_off):
         return None, comparison
+    if missed := _missed(context, survey, surrogate, weights):
+        log.info("The expansion is off where its draws do not go, and the search's do")
+        return None, Comparison(context.posterior, runs.joined(missed), surrogate, spread)
     what = "the expansion" if surrogate.expansions else "the stand-in"
     agreed = (
         f"{len(runs.scores)} simulator runs at posterior draws agree with {what} "
@@ -74,6 +79,23 @@ def conclude(
     objection = find_objection(context, survey, chains, weights, 0.0, runs.failed / len(runs.scores))
     verdict: Verdict = "unverified" if objection else "verified"
     return Judged(chains, verdict, objection or agreed, False, efficiency, comparison.probe_error), comparison
+
+
+def _missed(context: Context, survey: Survey, surrogate: Surrogate, weights: Array) -> Runs | None:
+    """Runs at the survey's draws that have lost most of their weight, if the surrogate is to blame there.
+
+    An error that takes mass away, as at the end of a ridge, hides from the surrogate's own draws.
+    """
+    policy, lost = context.policy, np.maximum(survey.pool.weights - _LOST * weights, 0)
+    if lost.sum() <= policy.lost_share or not surrogate.expansions:
+        return None
+    scores = survey.pool.points[resample(lost, policy.assessing_runs, context.rng)]
+    runs = Runs(scores, context.forward.simulate(context.inner(scores)))
+    if runs.failed == len(scores):
+        return None
+    return (
+        runs if Comparison(context.posterior, runs, surrogate).reading_error > policy.search_error else None
+    )
 
 
 def correct(context: Context, survey: Survey, surrogate: Surrogate, spread: float) -> Judged:

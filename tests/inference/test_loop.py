@@ -7,6 +7,8 @@ from numpy_model import NumpyModel, context
 from dbfe_fem.inference.calibration import calibrate, calibrate_directly
 from dbfe_fem.inference.objections import find_objection
 from dbfe_fem.inference.search import search
+from dbfe_fem.inference.verdicts import conclude
+from dbfe_fem.surrogate.expansions import Responses
 
 TIMES = np.linspace(0.1, 1, 20)
 GRID = np.linspace(-7, 7, 400_001)[:, None]
@@ -172,3 +174,19 @@ def test_a_ridge_is_not_cut_off_where_the_stand_in_was_never_trained():
     assert outcome.judged.verdict == "verified"
     beyond = np.mean(np.abs(outcome.judged.chains.flat[:, 1]) > 1.4)
     assert beyond == pytest.approx(np.average(np.abs(GRID[:, 0]) > 1.4, weights=heights), abs=0.03)
+
+
+@pytest.mark.parametrize(("cut", "is_verified"), [(1.7, False), (5.0, True)])
+def test_an_expansion_that_cuts_off_a_tail_is_caught(cut, is_verified):
+    class Cutting:
+        expansions = (object(),)
+
+        def locate(self, scores):
+            return np.zeros(len(scores), dtype=int), scores
+
+        def __call__(self, scores):
+            return Responses(scores + (scores > 0.1 * cut), scores[:, :0])
+
+    stage = context(NumpyModel(lambda scores: scores), 1, np.zeros(1), 0.1)
+    judged, _ = conclude(stage, search(stage)[0], Cutting(), 0.0, is_last=False)
+    assert (judged is not None) == is_verified
