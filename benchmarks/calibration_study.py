@@ -133,6 +133,10 @@ def table(trials: list[Trial]) -> str:
     return "\n".join(lines)
 
 
+def verdicts(trials: list[Trial]) -> str:
+    return ", ".join(f"{count} `{word}`" for word, count in Counter(t["verdict"] for t in trials).items())
+
+
 def draw_ranks(trials: list[Trial], file: Path) -> None:
     from matplotlib.figure import Figure
     from scipy.stats import binom
@@ -157,7 +161,7 @@ def main() -> None:
     if options.truths < 1:
         parser.error("--truths must be at least 1")
     trials = study(options.truths, options.out)
-    print(table(trials), dict(Counter(found["verdict"] for found in trials)), sep="\n\n")
+    print(table(trials), verdicts(trials), sep="\n\n")
     draw_ranks(trials, options.out / "coverage_ranks.png")
 
 

@@ -2,7 +2,6 @@
 
 import re
 import shutil
-from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -43,11 +42,10 @@ def coverage(folder: Path) -> Figures:
     shares = [
         100 * calibration_study.coverage(r)[0] for r in calibration_study.columns(trials, "rank").values()
     ]
-    verdicts = Counter(trial["verdict"] for trial in trials)
     return {
         "coverage": calibration_study.table(trials),
         "coverage range": f"{min(shares):.1f} to {max(shares):.1f}%",
-        "coverage verdicts": ", ".join(f"{count} are `{verdict}`" for verdict, count in verdicts.items()),
+        "coverage verdicts": calibration_study.verdicts(trials),
         "coverage coarse": str(sum("coarse_mesh" in trial.get("warnings", ()) for trial in trials)),
     }
 
