@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 import dbfe_fem
+from benchmarks import pages
 from dbfe_fem.arrays import Array
 from dbfe_fem.fem.probes import PointSites
 from dbfe_fem.jobs.calibration import Calibration
@@ -118,19 +119,14 @@ def table(trials: list[Trial]) -> str:
     from scipy.stats import chisquare
 
     ranks, z, stds, truths = (columns(trials, key) for key in ("rank", "z", "std", "truth"))
-    lines = [
-        "| quantity | coverage, % | rms z | uniformity, p | prior std / posterior std |",
-        "|---" * 5 + "|",
-    ]
+    rows = []
     for name, values in ranks.items():
         share, error = coverage(values)
         p = chisquare(np.histogram(values, 10, (0, 1))[0]).pvalue
         narrowing = "" if name == "misfit" else f"{truths[name].std() / np.median(stds[name]):.0f}"
         rms = np.sqrt(np.mean(z[name] ** 2))
-        lines.append(
-            f"| {name} | {100 * share:.1f} ± {100 * error:.1f} | {rms:.2f} | {p:.2f} | {narrowing} |"
-        )
-    return "\n".join(lines)
+        rows.append([name, f"{100 * share:.1f} ± {100 * error:.1f}", f"{rms:.2f}", f"{p:.2f}", narrowing])
+    return pages.table("quantity | coverage, % | rms z | uniformity, p | prior std / posterior std", rows)
 
 
 def verdicts(trials: list[Trial]) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Set
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from dbfe_fem.fem.forms import MASS, Axis, Pattern
 from dbfe_fem.fem.quadrature import Sites
@@ -27,7 +28,7 @@ class Term:
     scalar: Expression
     shape: Expression
 
-    @property
+    @cached_property
     def coefficient(self) -> Expression:
         return self.clock * self.scalar * self.shape
 
@@ -95,6 +96,11 @@ class Terms:
     def expressions(self) -> list[Expression]:
         products = [term.coefficient for term in self.linear]
         return products + [term.integrand for term in self.nonlinear]
+
+    @property
+    def operator_moves(self) -> bool:
+        """Whether the mass or the stiffness changes in time."""
+        return any("t" in term.coefficient.names for term in (*self.mass, *self.stiffness))
 
     def operator_is_uncertain(self, unknowns: Set[str]) -> bool:
         """Whether the matrix of an implicit step differs from draw to draw."""

@@ -11,10 +11,7 @@ from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.progress import Stopwatch
 from dbfe_fem.propagation.expansion import Expansion
 from dbfe_fem.propagation.meter import Meter, OverrunError
-from dbfe_fem.propagation.moments import (
-    Moments,
-    probe_coefficients,
-)
+from dbfe_fem.propagation.moments import Moments, probe_coefficients
 from dbfe_fem.propagation.projection import project
 from dbfe_fem.propagation.reduced_basis import Recipe
 from dbfe_fem.propagation.reduction import reduce, reduced_price, reduction_cost

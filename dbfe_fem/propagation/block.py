@@ -43,10 +43,9 @@ _FIELDS_A_DRAW, _USUAL_FIELDS, _USUAL_PASSES = 12, 100, 12
 def block_cost(pde: Discretisation, grid: TimeGrid, count: int, has_start: bool) -> float:
     """A guess in nominal seconds. Infinite if the equation does not suit."""
     terms, unknowns = pde.terms, pde.unknowns
-    operators = (*terms.mass, *terms.stiffness)
-    still = [term.coefficient for term in operators] + [term.shape for term in terms.linear]
-    if terms.nonlinear or any("t" in expression.names for expression in still):
+    if terms.nonlinear or terms.operator_moves or any("t" in term.shape.names for term in terms.linear):
         return np.inf
+    operators = (*terms.mass, *terms.stiffness)
     matrices = sum(min(count, 1 + len(unknowns.variables(term.shape.names))) for term in operators)
     groups = len(_groups(grid))
     factorisations = groups * costs.factorisation_cost(pde)

@@ -42,7 +42,7 @@ class Dbfe:
     ) -> None:
         self.system, self.solver, self.comm = system, solver, system.pde.comm
         self.subspace = Subspace(system.pde, system.operators, system.loads, system.boundary, system.initial)
-        self.step_tolerance = tolerance / np.sqrt(len(system.grid.stage_times) / 2 + 1)
+        self.step_tolerance = system.step_tolerance(tolerance)
         self.most = rank or len(system.basis)
         self._sketches = _FEWEST_SKETCHES
         self.unconverged = 0

@@ -20,7 +20,7 @@ class FullGalerkin:
 
     def __init__(self, system: GalerkinSystem, solver: MeanSolver, tolerance: float) -> None:
         self.system, self.solver, self.pde = system, solver, system.pde
-        self.step_tolerance = tolerance / np.sqrt(len(system.grid.stage_times) / 2 + 1)
+        self.step_tolerance = system.step_tolerance(tolerance)
 
     def states(self) -> Iterator[tuple[Array, None]]:
         """X at time 0 and after each step."""

@@ -1,8 +1,7 @@
-"""The mean and standard deviation of u: from an expansion, or from simulator runs."""
+"""The mean and standard deviation of u, from expansions."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -42,7 +41,7 @@ def expansion_moments(simulator: Simulator, expansion: Expansion) -> Moments:
     return Moments(expansion.times, mean, std, probes[:, 0], np.linalg.norm(probes[:, 1:], axis=1))
 
 
-def combined_moments(fields: Any, y: Array) -> tuple[Array, Array]:
+def _combined_moments(fields: Array, y: Array) -> tuple[Array, Array]:
     """The mean and variance (size,) of `fields` (size, w) combined by each draw of y (draws, w)."""
     root = np.linalg.qr(y - y.mean(axis=0), mode="r")
     return fields @ y.mean(axis=0), np.sum((fields @ root.T) ** 2, axis=1) / len(y)
@@ -58,7 +57,7 @@ def field_moments(parts: Iterable[tuple[Expansion, Array]]) -> tuple[Array, Arra
         means.append([])
         variances.append([])
         for frame in expansion.frames:
-            shift, variance = combined_moments(frame.modes, terms @ frame.coefficients.T)
+            shift, variance = _combined_moments(frame.modes, terms @ frame.coefficients.T)
             means[-1].append(frame.mean + shift)
             variances[-1].append(variance)
     mean: Array = np.average(means, axis=0, weights=counts)

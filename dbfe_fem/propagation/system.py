@@ -82,6 +82,10 @@ class GalerkinSystem:
         sites = pde.comm.allreduce(sum(term.sites.size for term in terms.nonlinear))
         self._quadrature = sites * len(self.nonlinearity.rule.nodes) if self.nonlinearity else 0
 
+    def step_tolerance(self, tolerance: float) -> float:
+        """One step's share of a whole solve's tolerance. Errors add in squares, one for every two stages."""
+        return float(tolerance / np.sqrt(len(self.grid.stage_times) / 2 + 1))
+
     def initial_data(self) -> list[tuple[Data, Array]]:
         return at_time(self.initial, self.grid.instants[0][0])
 

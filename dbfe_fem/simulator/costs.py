@@ -32,7 +32,7 @@ def _work(pde: Discretisation, grid: TimeGrid) -> tuple[int, int]:
     """The solves and the factorisations of one run."""
     steps, terms = np.diff(grid.times), pde.terms
     stages = len(grid.stage_times)
-    if terms.nonlinear or any("t" in t.coefficient.names for t in terms.mass + terms.stiffness):
+    if terms.nonlinear or terms.operator_moves:
         return stages * (NEWTON_ITERATIONS if terms.nonlinear else 1), len(steps)
     return stages, 1 + int(np.sum(np.abs(np.diff(steps)) > 1e-6 * steps[1:]))
 

@@ -43,8 +43,7 @@ def run_ensemble(
             return True
         return False
 
-    operators = (part.term.scalar * part.term.shape for part in (*system.mass, *system.stiffness))
-    is_shared = not system.nonlinear and all(operator.names.isdisjoint(draws) for operator in operators)
+    is_shared = not simulator.pde.terms.operator_is_uncertain(draws.keys())
     # A matrix that all draws share is factorised once a batch, and only their vectors take room.
     numbers = 4 * len(system.algebra.fixed) if is_shared else system.algebra.numbers
     numbers += system.moving_sites * (_SITE_NUMBERS if system.nonlinear else 1)
@@ -105,10 +104,11 @@ def _advance(batch: Batch, u: Array, grid: TimeGrid, step: int, halvings: int = 
     ahead = Scheme(batch.solve, is_linear).stages(u, grid.tableau, grid.instants[step])[-1]
     if is_linear or not len(lost := np.flatnonzero(np.isnan(ahead.sum(axis=1)) & np.isfinite(u.sum(axis=1)))):
         return ahead
-    again, halves = batch.only(lost), grid.at(grid.times[step : step + 2]).halved()
+    again = batch.only(lost)
     if batch.is_hasty:
         ahead[lost] = _advance(again, u[lost], grid, step, halvings)
     elif halvings:
+        halves = grid.halves(step)
         ahead[lost] = _advance(
             again, _advance(again, u[lost], halves, 0, halvings - 1), halves, 1, halvings - 1
         )

@@ -62,5 +62,5 @@ class Scheme:
         except ConvergenceError:
             if not halvings:
                 raise
-        halves = grid.at(grid.times[step : step + 2]).halved()
+        halves = grid.halves(step)
         return self._advance(self._advance(self.carry(u), halves, 0, halvings - 1), halves, 1, halvings - 1)

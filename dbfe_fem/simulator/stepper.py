@@ -52,7 +52,7 @@ class Stepper:
         self._assembled: dict[Term, Array] = {}
         self._matrix_terms = [*pde.terms.mass, *pde.terms.stiffness]
         self._shapes_move = any("t" in term.shape.names for term in self._matrix_terms)
-        self._operator_moves = any("t" in t.coefficient.names for t in self._matrix_terms)
+        self._operator_moves = pde.terms.operator_moves
         self._scalars: dict[Term, float] = {}
         self._amplitudes: list[float] | None = None
         self._factorised_step = 0.0

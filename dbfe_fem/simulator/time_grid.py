@@ -122,6 +122,10 @@ class TimeGrid:
     def halved(self) -> TimeGrid:
         return self.at(bisected(self.times, slice(None)))
 
+    def halves(self, step: int) -> TimeGrid:
+        """That one step alone, in two."""
+        return self.at(self.times[step : step + 2]).halved()
+
     def joined(self, times: Array, switches: Array) -> TimeGrid:
         joined = merged(self.times[-1], switches, self.times, times)
         return replace(self, times=joined, switches=np.union1d(self.switches, switches))
