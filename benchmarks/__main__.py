@@ -17,7 +17,8 @@ PARTS = {
     for part in (
         *(speed.calibration, speed.ranks, speed.large, alternatives),
         *(speed.propagation, speed.galerkin, speed.size),
-        *(studies.paper, studies.coverage, studies.design, studies.validation, studies.verdicts),
+        *(studies.paper, studies.coverage, studies.design, studies.validation, studies.measured),
+        studies.verdicts,
     )
 }
 

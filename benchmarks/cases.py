@@ -48,7 +48,7 @@ def pumping(folder: Path) -> Path:
     demo = DEMOS / "pumping"
     tables = tomllib.loads((demo / "case.toml").read_text())
     del tables["parameters"]["sigma"]
-    for table in (tables["mesh"], *tables["observations"]):
+    for table in tables["observations"]:
         table["file"] = str(demo / table["file"])
     return write(
         folder, tables | {"observations": [table | {"noise": 0.02} for table in tables["observations"]]}

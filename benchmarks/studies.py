@@ -27,6 +27,12 @@ _PUBLISHED = {
         ("at (1.8, 2.7)", "-16.696"),
     ],
 }
+_MEASURED = {
+    "oude-korendijk": {"T": "463 m²/day", "S": "1.78e-4"},
+    "linz": {"k": "2.214 W/(m K) by pyTRT; 2.192 by the full line source", "Rb": "0.1104 m K/W; 0.1089"},
+    "smith-rod": {"Phi": "-18.41 W/cm²", "h": "0.00191 W/(cm² K)"},
+    "dawsonville": {"k": "0.421 m/day", "Ss": "1.70e-5 /m"},
+}
 
 
 def paper(folder: Path) -> Figures:
@@ -83,6 +89,23 @@ def validation(folder: Path) -> Figures:
             for case, known, value in zip(names, published, values, strict=True)
         ]
     return {"validation": table("case | temperature, °C | reference | ours", rows)}
+
+
+def measured(_: Path) -> Figures:
+    """Needs the readings in validation/readings, where docs/validation.md says to put them."""
+    rows = []
+    for name, published in _MEASURED.items():
+        try:
+            result = dbfe_fem.calibrate(dbfe_fem.load(ROOT / "validation" / f"{name}.toml"), seed=1)
+        except dbfe_fem.InputError as error:
+            print(f"The measured sets are left as they are. {error}")
+            return {}
+        first = [f"[{name}](../validation/{name}.toml)", f"`{result.verdict}`"]
+        for unknown, reference in published.items():
+            mean, std = result.draws[unknown].mean(), result.draws[unknown].std()
+            rows.append([*first, unknown, reference, f"{mean:.4g} ± {std:.2g}"])
+            first = ["", ""]
+    return {"measured": table("case | verdict | unknown | reference | ours", rows)}
 
 
 def verdicts(folder: Path) -> Figures:

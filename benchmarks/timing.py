@@ -76,7 +76,9 @@ def _lean_run() -> Callable[[], Any]:
         (term, model.coefficients.evaluate(term.shape, term.sites, draw)) for term in model.terms.stiffness
     ]
     stiffness = assembler.matrix(sum(assembler.entries(term.sites, term.pattern, c) for term, c in values))
-    load = assembler.vector(source.sites, None, model.coefficients.evaluate(source.shape, source.sites, draw))
+    load = assembler.vector(
+        source.sites, source.test, model.coefficients.evaluate(source.shape, source.sites, draw)
+    )
     gamma = grid.tableau.gamma
     mass = assembler.mass / (gamma * problem.step)
     clocks = source.clock({"t": grid.stage_times.reshape(-1, 2)})

@@ -1,4 +1,4 @@
-"""Bayesian calibration of time-dependent PDEs by dynamically bi-orthogonal field equations.
+"""Bayesian calibration of PDEs by dynamically bi-orthogonal field equations.
 
 The names in `__all__` are the public interface. Each is imported when first used, so that importing the
 package is quick and needs no DOLFINx.
@@ -18,6 +18,7 @@ _HOMES = {
     "predict": "jobs.predict",
     "load_expansion": "storage.expansion_file",
     "design": "jobs.design",
+    "compare": "jobs.compare",
     "Model": "model",
 }
 __all__ = list(_HOMES)

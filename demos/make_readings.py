@@ -1,6 +1,6 @@
 """Makes the demos' synthetic readings from known true values: python demos/make_readings.py [DEMO]...
 
-The pumping test's come from Theis's solution, and the others from the simulator.
+Those of the pumping tests and the permeation test come from closed forms, and the others from the simulator.
 """
 
 import sys
@@ -9,6 +9,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+from scipy.integrate import quad
 from scipy.special import exp1
 
 import dbfe_fem
@@ -20,6 +21,8 @@ TRUTH = {
     "aquifer": {"xs": 340, "ys": 260, "leak": 1200, "g": [0.8, -0.5, 1.0, -0.3, 0.4]},
     "heat_sink": {"k": 165, "h": 38, "power": 21.5},
     "pumping": {"T": 250, "S": 3e-4, "sigma": 0.02},
+    "leaky": {"T": 250, "S": 3e-4, "c": 2000, "sigma": 0.02},
+    "permeation": {"D": 6e-10, "c0": 0.8, "sigma": 4e-13},
 }
 # The sensors, the reading times, and the std of the noise.
 SURVEYS = {
@@ -53,16 +56,41 @@ def theis(folder: Path, rate: float = 600) -> None:
         write(folder / f"piezometer_{distance}m.csv", "time (min),drawdown (m)", rows)
 
 
+def hantush(folder: Path, rate: float = 600) -> None:
+    truth, minutes = TRUTH["leaky"], np.geomspace(1, 720, 30).round(1)
+
+    def drawdown(distance: float, days: float) -> float:
+        start, leak = (
+            distance**2 * truth["S"] / (4 * truth["T"] * days),
+            distance**2 / (4 * truth["T"] * truth["c"]),
+        )
+        well = quad(lambda s: np.exp(-np.exp(s) - leak * np.exp(-s)), np.log(start), 5)[0]
+        return rate / (4 * np.pi * truth["T"]) * well
+
+    exact = [[drawdown(distance, time / 1440) for distance in (25, 80)] for time in minutes]
+    rows = np.column_stack([minutes, np.random.default_rng(1).normal(exact, truth["sigma"]).round(3)])
+    write(folder / "drawdown.csv", "time (min),near,far", rows)
+
+
+def permeation(folder: Path, thickness: float = 1e-3, area: float = 1e-4) -> None:
+    truth, times, n = TRUTH["permeation"], np.arange(30.0, 1201, 30), np.arange(1, 60)
+    series = 1 + 2 * np.exp(-np.outer(times, truth["D"] * (n * np.pi / thickness) ** 2)) @ (-1.0) ** n
+    outflow = np.random.default_rng(1).normal(
+        area * truth["D"] * truth["c0"] / thickness * series, truth["sigma"]
+    )
+    write(folder / "readings.csv", "time (s),outflow (mol/s)", np.column_stack([times, outflow]))
+
+
 def write(path: Path, header: str, rows: np.ndarray) -> None:
     header = f"# Synthetic readings from demos/make_readings.py\n{header}"
     np.savetxt(path, rows, fmt="%.6g", delimiter=",", header=header, comments="")
 
 
 def make(demo: str, folder: Path) -> None:
-    if demo == "pumping":
-        theis(folder)
-    else:
+    if demo in SURVEYS:
         simulated(demo, folder)
+    else:
+        {"pumping": theis, "leaky": hantush, "permeation": permeation}[demo](folder)
 
 
 if __name__ == "__main__":

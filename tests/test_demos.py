@@ -34,11 +34,25 @@ def assert_recovers(problem, truth, bounds):
         ("plate", {"degree": 1, "step": 40.0}, {"k": 0.15, "h": 0.04, "rise": 0.005}),
         ("aquifer", {"step": 80.0}, {"xs": 0.01, "ys": 0.01, "leak": 0.02}),
         ("heat_sink", {"step": 20.0}, {"k": 0.08, "h": 0.01, "power": 0.01}),
-        ("pumping", {"degree": 1}, {"T": 0.02, "S": 0.05, "sigma": 0.15}),
+        ("pumping", {}, {"T": 0.02, "S": 0.05, "sigma": 0.15}),
+        ("permeation", {}, {"D": 0.02, "c0": 0.02, "sigma": 0.15}),
     ],
 )
 def test_a_case_recovers_its_truth(demo, changes, bounds):
     assert_recovers(load(demo, **changes), MAKER["TRUTH"][demo], bounds)
+
+
+def test_the_readings_of_a_leaky_aquifer_prefer_it_to_a_confined_one():
+    leaky, confined = (
+        dbfe_fem.calibrate(dbfe_fem.load(DEMOS / f"leaky/{name}.toml"), seed=1)
+        for name in ("leaky", "confined")
+    )
+    assert leaky.draws["c"].mean() == pytest.approx(
+        MAKER["TRUTH"]["leaky"]["c"], abs=3 * leaky.draws["c"].std()
+    )
+    ranking = dbfe_fem.compare(confined, leaky)
+    assert [model["name"] for model in ranking.models] == ["leaky", "confined"]
+    assert ranking.strength == "very strong"
 
 
 def test_the_papers_source_is_found(tmp_path):
@@ -75,4 +89,4 @@ def test_the_script_makes_the_shipped_readings(demo, tmp_path):
     assert shipped
     for file in shipped:
         made, kept = (np.loadtxt(path, delimiter=",", skiprows=2) for path in (tmp_path / file.name, file))
-        np.testing.assert_allclose(made, kept, rtol=1e-4, atol=1e-3)
+        np.testing.assert_allclose(made, kept, rtol=1e-4, atol=min(1e-3, 1e-4 * np.abs(kept[:, -1]).max()))

@@ -35,7 +35,11 @@ def read_case(text: str, replace: Mapping[str, float], end: float | None) -> tup
     for key in document:  # first, since a misspelt [parameters] would otherwise show as unknown names
         if key not in Case.model_fields:
             raise InputError(f"'{key}' is not a known table. {suggestion(key, Case.model_fields)}")
-    if end is not None and isinstance(document.get("time"), dict):
+    if end is not None and "time" not in document:
+        raise InputError(
+            f"The case has no [time], and so is steady: it cannot run until t = {end:g}. Add [time]."
+        )
+    if end is not None and isinstance(document["time"], dict):
         document["time"]["end"] = float(end)
     scope = Scope(document, replace)
     try:

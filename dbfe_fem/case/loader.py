@@ -15,22 +15,29 @@ from dbfe_fem.case import schema
 from dbfe_fem.case.coefficients import Coefficients, parse_coefficients
 from dbfe_fem.case.document import read_case
 from dbfe_fem.case.equation import place, weak_form
-from dbfe_fem.case.measurements import no_readings, read_readings, read_series
+from dbfe_fem.case.measurements import no_readings, read_map, read_readings, read_series
+from dbfe_fem.case.selection import cells_where, condition, cuts
+from dbfe_fem.case.sensors import Probes, Unplaced, parse_part, placed_readings
 from dbfe_fem.case.stabilisation import stabilised
 from dbfe_fem.errors import InputError, Notice
-from dbfe_fem.geometry.domain import Domain, box
-from dbfe_fem.geometry.points import fit_points
+from dbfe_fem.geometry.boxes import box
+from dbfe_fem.geometry.domain import Domain
+from dbfe_fem.geometry.maps import Map
 from dbfe_fem.parallel import on_root
-from dbfe_fem.problem import Discrepancy, Problem, Readings, SamplerSettings, settings
+from dbfe_fem.problem import Discrepancy, Problem, Readings, SamplerSettings, Store, settings
 from dbfe_fem.problem.faults import entry_key
 from dbfe_fem.problem.readings import outside
-from dbfe_fem.problem.scope import Scope
+from dbfe_fem.problem.scope import Scope, map_symbol
+from dbfe_fem.problem.stores import with_store
+from dbfe_fem.problem.validity import validated
 from dbfe_fem.progress import reporting
 from dbfe_fem.stochastic import priors
 from dbfe_fem.stochastic.kernels import RandomField
+from dbfe_fem.symbolic.expression import Expression
 from dbfe_fem.tables.text import decode, locate, read_bytes
 
 _LARGEST_FILE = 16 << 20
+_STEADY = "the case has no [time], and is steady"
 _ONE_IN_A_THOUSAND = np.array(-3.09)  # as a standard normal score
 
 
@@ -42,7 +49,10 @@ class _Description:
     case: schema.Case
     scope: Scope
     coefficients: Coefficients
-    readings: list[Readings]
+    regions: dict[str, Expression]
+    maps: dict[str, Map]
+    readings: list[tuple[Readings, list[Unplaced]]]
+    probes: Probes
     mesh_file: Path | None
     notices: list[Notice]
 
@@ -66,13 +76,14 @@ def load(
         description = on_root(comm, lambda: _describe(file, replace, end, readings))
         mesh = description.case.mesh
         if description.mesh_file is None:
-            domain = box(comm, mesh.box or (), mesh.cells or (), mesh.scale)
+            planes = [plane for test in description.regions.values() for plane in cuts(test)]
+            domain = box(comm, mesh.box or (), mesh.cells or (), mesh.scale, mesh.grading, planes)
         else:
             from dbfe_fem.geometry.mesh_files import read_mesh
 
             domain = read_mesh(comm, description.mesh_file, mesh.scale)
         name = file.resolve().parent.name if file.stem == "case" else file.stem
-        return _build(description, domain, name or file.stem)
+        return _build(description, dataclasses.replace(domain, symmetry=mesh.symmetry), name or file.stem)
 
 
 @contextmanager
@@ -91,23 +102,34 @@ def _describe(file: Path, replace: Mapping[str, float], end: float | None, read:
         case = case.model_copy(update={"probes": case.probes.model_copy(update={"times": kept})})
     _check_probe_times(case)
     notices: list[Notice] = []
-    histories = {}
+    histories, maps = {}, {}
     for name, table in case.series.items():
-        histories[name], remarks = read_series(file.parent, table, f"series.{name}", case.time.end)
+        if case.time is None:
+            raise InputError(f"series.{name} is a history, but {_STEADY}. Add [time], or remove the series.")
+        histories[name], remarks = read_series(file.parent, table, f"series.{name}", case.end)
         notices += remarks
     scope.define(histories)
+    for name, source in case.maps.items():
+        maps[map_symbol(name)], remarks = read_map(file.parent, source, f"maps.{name}", case.mesh.scale)
+        notices += remarks
+    regions = {name: condition(text, f"regions.{name}", scope) for name, text in case.regions.items()}
     coefficients = parse_coefficients(case, scope)
     sets, noise_names = [], set()
     for index, entry in enumerate(case.observations):
         key = entry_key("observations", index, len(case.observations))
-        measures = scope.expression(entry.measures, f"{key}.measures", may_hold_u=True)
+        measures = scope.expression(entry.measures, f"{key}.measures", is_read=True)
+        entry = entry if case.time else entry.timeless(key, _STEADY)
+        parts = (
+            parse_part(sensor, f"{key}.sensors.{name}", case, scope)
+            for name, sensor in (entry.sensors or {}).items()
+        )
         noise_names |= _noise_parameters(case, entry, key)
         found, remarks = (
-            read_readings(file.parent, entry, key, case.time.end) if read else (no_readings(entry), [])
+            read_readings(file.parent, entry, key, case.end) if read else (no_readings(entry), [])
         )
-        sets.append(dataclasses.replace(found, measures=measures))
+        sets.append((dataclasses.replace(found, measures=measures), [part for part in parts if part]))
         notices += remarks
-    used = scope.used() | noise_names
+    probes, used = Probes.parse(case, scope), scope.used() | noise_names
     for name in (*case.parameters, *case.fields):
         if name not in used:
             message = f"{scope.sections[name]}.{name} is used nowhere, so readings cannot inform it."
@@ -115,14 +137,16 @@ def _describe(file: Path, replace: Mapping[str, float], end: float | None, read:
     if case.mesh.cells is not None:
         scope.check_coordinates(len(case.mesh.cells))
     mesh_file = None if case.mesh.file is None else locate(file.parent, case.mesh.file, "mesh.file")
-    return _Description(text, case, scope, coefficients, sets, mesh_file, notices)
+    return _Description(text, case, scope, coefficients, regions, maps, sets, probes, mesh_file, notices)
 
 
 def _check_probe_times(case: schema.Case) -> None:
+    if case.probes.times and case.time is None:
+        raise InputError(f"probes.times: {_STEADY}. Remove the times, or add [time].")
     for number, time in enumerate(case.probes.times or (), 1):
-        if outside(np.array(time), case.time.end):
+        if outside(np.array(time), case.end):
             raise InputError(
-                f"probes.times[{number}] = {time:.10g} is outside 0 to time.end = {case.time.end:.10g}. "
+                f"probes.times[{number}] = {time:.10g} is outside 0 to time.end = {case.end:.10g}. "
                 "Change end, or remove that time."
             )
 
@@ -141,35 +165,47 @@ def _noise_parameters(case: schema.Case, entry: schema.Observations, key: str) -
 
 
 def _build(description: _Description, domain: Domain, name: str) -> Problem:
-    case, gdim, end = description.case, domain.gdim, description.case.time.end
+    case, gdim, end = description.case, domain.gdim, description.case.end
     description.scope.check_coordinates(gdim)
+    maps = description.maps
+    for region, test in description.regions.items():
+        if region in domain.regions:
+            raise InputError(
+                f"regions.{region}: the mesh has a region of that name already. Rename this one."
+            )
+        domain.regions[region] = cells_where(
+            domain, maps, test, f"regions.{region} = {case.regions[region]!r}"
+        )
     placed = place(description.coefficients, domain)
-    form = weak_form(description.coefficients, placed, domain)
+    form = weak_form(description.coefficients, placed, domain, maps)
+    probe_points, probe_kinds = description.probes.on(domain, maps)
     problem = Problem(
         domain=domain,
         degree=case.mesh.degree,
-        end=end,
-        step=case.time.step,
+        **settings.timing(case.time),
         integrals=tuple(form.integrals),
         initial=tuple(form.initial),
         dirichlet=tuple(form.dirichlet),
         positive=tuple(form.positive),
-        probe_points=fit_points(case.probes.points, gdim, "probes.points"),
+        data=maps,
+        probe_points=probe_points,
+        probe_kinds=probe_kinds,
         probe_times=tuple(min(max(time, 0.0), end) for time in case.probes.times or [end]),
         parameters=case.parameters,
         fields={key: _field(key, entry, gdim) for key, entry in case.fields.items()},
-        readings=tuple(
-            dataclasses.replace(found, points=fit_points(found.points, gdim, found.source))
-            for found in description.readings
-        ),
+        readings=tuple(placed_readings(*found, domain, maps) for found in description.readings),
         discrepancy=_discrepancy(case.discrepancy),
         solver=case.solver.settings(),
         sampler=SamplerSettings(**dict(case.sampler)),
         name=name,
         case_text=description.text,
-        notices=(*domain.notices, *description.notices),
+        notices=(*domain.notices, *description.notices, *form.notices),
     )
-    return stabilised(problem, placed)
+    for store, data in description.coefficients.stores.items():
+        problem = with_store(
+            problem, Store(store, "u", tuple(form.tied[store])), form.transfers[store], **data
+        )
+    return validated(stabilised(problem, placed, maps))
 
 
 def _field(name: str, entry: settings.RandomField, gdim: int) -> RandomField:

@@ -1,4 +1,4 @@
-"""Tables to readings and to measured histories."""
+"""Files to readings, measured histories and maps."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,8 +7,9 @@ import numpy as np
 
 from dbfe_fem import limits
 from dbfe_fem.arrays import Array
-from dbfe_fem.case.schema import Observations, RelativeNoise, TableFile
+from dbfe_fem.case.schema import MapFile, Observations, RelativeNoise, TableFile
 from dbfe_fem.errors import InputError, Notice
+from dbfe_fem.geometry.maps import Map
 from dbfe_fem.problem import Readings
 from dbfe_fem.problem.readings import ROUND_OFF, gap_notices, outside, repeat_notices
 from dbfe_fem.symbolic.expression import COORDINATES, Expression, series
@@ -37,6 +38,40 @@ def read_series(folder: Path, entry: TableFile, key: str, end: float) -> tuple[E
     return series(times, values[distinct]), notices
 
 
+def read_map(folder: Path, entry: MapFile, key: str, mesh_scale: float) -> tuple[Map, list[Notice]]:
+    """A mesh file's coordinates are scaled as the mesh's are, and a table's are not."""
+    from dbfe_fem.geometry import mesh_files
+
+    path = locate(folder, entry.file, f"{key}.file")
+    if mesh_files.is_mesh_file(path):
+        return mesh_files.read_map(
+            path, key, str(entry.value), entry.component, entry.scale or mesh_scale
+        ), []
+    if entry.component:
+        raise InputError(
+            f"{key}.component is for a mesh file's array. For a table, name the column in value."
+        )
+    table = read_table(
+        path,
+        entry.timeless(key, "a map is fixed"),
+        [entry.value],
+        [c for c in COORDINATES if c != entry.value],
+    )
+    axes = tuple(
+        a
+        for a, name in enumerate(COORDINATES)
+        if name != entry.value and np.isfinite(table.columns.get(name, np.nan)).any()
+    )
+    if not axes:
+        raise InputError(f"{entry.file} has no column x, y or z, which {key} needs. Name its coordinates so.")
+    columns = np.column_stack(
+        [*(table.columns[COORDINATES[axis]] for axis in axes), table.columns[entry.value]]
+    )
+    kept = columns[np.isfinite(columns).all(axis=1)]
+    notices = [*table.notices, *gap_notices(entry.file, len(columns), len(kept))]
+    return Map.of_table(key, axes, (entry.scale or 1.0) * kept[:, :-1], kept[:, -1]), notices
+
+
 def no_readings(entry: Observations) -> Readings:
     """What is known of a set of readings without its file."""
     noise = np.array(entry.noise) if isinstance(entry.noise, float) else np.empty(0)
@@ -57,7 +92,13 @@ def read_readings(folder: Path, entry: Observations, key: str, end: float) -> tu
     if entry.sensors:
         table = read_table(path, entry, list(entry.sensors), std)
         values = np.column_stack([table.columns[name] for name in entry.sensors]).ravel()
-        points = np.tile(np.array(list(entry.sensors.values())), (len(table.rows), 1))
+        positions = [sensor.at for sensor in entry.sensors.values()]
+        unplaced, is_part = (
+            [0.0] * max(len(at or "x") for at in positions),
+            np.array([at is None for at in positions]),
+        )
+        points = np.tile([at or unplaced for at in positions], (len(table.rows), 1))
+        part_of = np.tile(np.where(is_part, np.cumsum(is_part) - 1, -1), len(table.rows))
         origin = np.repeat(np.arange(len(table.rows)), len(entry.sensors))
     else:
         table = read_table(path, entry, ["x", entry.value], ["y", "z", *std])
@@ -67,7 +108,7 @@ def read_readings(folder: Path, entry: Observations, key: str, end: float) -> tu
         axes = [table.columns[name] for name in COORDINATES if name in table.columns]
         while len(axes) > 1 and np.isnan(axes[-1]).all():  # a template's unused column
             axes.pop()
-        points, origin = np.column_stack(axes), np.arange(len(values))
+        points, origin, part_of = np.column_stack(axes), np.arange(len(values)), np.full(len(values), -1)
     if len(values) > limits.READINGS:
         raise InputError(f"{entry.file} has more than {limits.READINGS:,} readings. Thin or average them.")
     kept = np.isfinite(values) & np.isfinite(points).all(axis=1) & ~np.isnan(table.times[origin])
@@ -95,6 +136,7 @@ def read_readings(folder: Path, entry: Observations, key: str, end: float) -> tu
         values=values,
         noise=noise,
         rows=rows,
+        part_of=part_of[kept],
         skipped=int((~kept).sum()),
     )
     return readings, notices + repeat_notices(readings)

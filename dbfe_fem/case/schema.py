@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from dbfe_fem import limits
 from dbfe_fem.case.prior_schema import Gamma, InverseGamma, Parameter
+from dbfe_fem.errors import InputError
 from dbfe_fem.problem.settings import RandomField, Sampler, Solver, Time
 from dbfe_fem.problem.values import (
     Count,
@@ -36,9 +37,13 @@ class Mesh(Section):
     cells: Annotated[list[Count], listed, per_axis] | None = None
     scale: Positive = 1.0
     degree: Annotated[Whole, Field(ge=1, le=2)] = 1
+    symmetry: Literal["cylindrical", "spherical"] | None = None
+    grading: Annotated[list[Positive], listed, per_axis] | None = None
 
     @model_validator(mode="after")
     def _file_or_box(self) -> Self:
+        if self.grading is not None and len(self.grading) != len(self.cells or ()):
+            raise ValueError("grading is for a box, and has one entry an axis, as cells has.")
         if self.file is not None and self.box is None and self.cells is None:
             return self
         if self.file is not None or self.box is None or self.cells is None:
@@ -66,13 +71,24 @@ class Boundary(Section):
     flux: Any = None
     transfer: Any = None
     ambient: Any = None
+    store: str | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         kinds = ({"value"}, {"flux"}, {"transfer", "ambient"}, {"flux", "transfer", "ambient"})
-        if self.model_fields_set - {"on"} not in kinds:
-            raise ValueError("give value alone, or flux, or transfer with ambient (flux may join those two).")
+        with_store = ({"store"}, {"store", "transfer"}, {"store", "transfer", "flux"})
+        if self.model_fields_set - {"on"} not in (*kinds, *with_store):
+            raise ValueError(
+                "give value alone, or flux, or store, or transfer with ambient or with store (flux may join "
+                "a transfer)."
+            )
         return self
+
+
+class Store(Section):
+    capacity: Any
+    initial: Any = 0.0
+    source: Any = 0.0
 
 
 class PointSource(Section):
@@ -93,6 +109,47 @@ class TableFile(Section):
     encoding: str | None = None
     sheet: Label = None
     missing: Annotated[list[Setting], listed] = Field([])
+    rows: list[Count] | None = None
+
+    @model_validator(mode="after")
+    def _block(self) -> Self:
+        if self.rows is not None and (len(self.rows) != 2 or self.rows[0] > self.rows[1]):
+            raise ValueError("rows is the first and the last row to read, as in rows = [33, 68].")
+        return self
+
+    def timeless(self, key: str, why: str) -> Self:
+        for name in sorted(
+            self.model_fields_set & {"time", "time_scale", "start", "date_order", "correlation_time"}
+        ):
+            raise InputError(f"{key}.{name}: {why}, so it has no times. Remove {name}.")
+        return self.model_copy(update={"time": []})
+
+
+class MapFile(TableFile):
+    """A table, or a mesh file whose array is `value`."""
+
+    scale: Positive | None = None
+    component: Count | None = None
+
+
+class Sensor(Section):
+    at: Point | None = None
+    through: Annotated[list[Label], Filled, listed] | None = None
+    over: Annotated[list[Label], Filled, listed] | None = None
+    store: str | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if len(self.model_fields_set - {"measures"}) != 1:
+            raise ValueError("give a position, or just one of through, over and store.")
+        return self
+
+
+class Probe(Sensor):
+    measures: Any = None
+
+
+positioned = BeforeValidator(lambda value: value if isinstance(value, dict) else {"at": value})
 
 
 class RelativeNoise(Section):
@@ -107,7 +164,7 @@ def _noise(value: Any, info: ValidationInfo) -> RelativeNoise | float | str:
 
 
 class Observations(TableFile):
-    sensors: Annotated[dict[str, Point], Filled] | None = None
+    sensors: Annotated[dict[str, Annotated[Sensor, positioned]], Filled] | None = None
     measures: Any = "u"
     noise: Annotated[Any, BeforeValidator(_noise)] = None
     correlation_time: PositiveOrParameter = None
@@ -116,7 +173,7 @@ class Observations(TableFile):
     def _one_form(self) -> Self:
         if self.sensors and "value" in self.model_fields_set:
             raise ValueError("give either sensors (wide form) or value (long form), not both.")
-        if self.sensors and len({len(point) for point in self.sensors.values()}) > 1:
+        if self.sensors and len({len(sensor.at) for sensor in self.sensors.values() if sensor.at}) > 1:
             raise ValueError("the sensors differ in their number of coordinates. Give each one an axis.")
         return self
 
@@ -127,14 +184,16 @@ class Discrepancy(Section):
 
 
 class Probes(Section):
-    points: list[Point] = Field([])
+    points: list[Annotated[Probe, positioned]] = Field([])
+    measures: Any = None
     times: Annotated[list[Number], Filled, listed] | None = None
 
 
 class Case(Section):
     format: Count = FORMAT
     mesh: Mesh
-    time: Time
+    time: Time | None = None
+    regions: dict[str, str] = Field({})
     constants: dict[str, Any] = Field({})
     parameters: dict[str, Parameter] = Field({})
     fields: dict[str, RandomField] = Field({})
@@ -142,8 +201,14 @@ class Case(Section):
     boundary: Annotated[list[Boundary], listed] = Field([])
     point_source: Annotated[list[PointSource], listed] = Field([])
     series: dict[str, TableFile] = Field({})
+    maps: dict[str, MapFile] = Field({})
+    stores: dict[str, Store] = Field({})
     observations: Annotated[list[Observations], listed] = Field([])
     discrepancy: Discrepancy | None = None
     probes: Probes = Probes.model_construct()
     solver: Solver = Solver.model_construct()
     sampler: Sampler = Sampler.model_construct()
+
+    @property
+    def end(self) -> float:
+        return self.time.end if self.time else 0.0

@@ -17,7 +17,8 @@ from scipy.special import ndtri
 
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.case.equation import Placed, strong_terms
-from dbfe_fem.parallel import total
+from dbfe_fem.case.selection import Maps
+from dbfe_fem.parallel import on_each, total
 from dbfe_fem.problem import Integral, Problem, Support
 from dbfe_fem.symbolic.expression import COORDINATES, symbol
 
@@ -36,14 +37,13 @@ class CellValues:
         return self.values[sites.cells]
 
 
-def stabilised(problem: Problem, placed: Placed) -> Problem:
+def stabilised(problem: Problem, placed: Placed, maps: Maps) -> Problem:
     """The problem with SUPG terms, or itself where no cell's Peclet number exceeds 1. Collective."""
     if not placed["velocity"]:
         return problem
     draws, cells = _draws(problem), problem.domain.all_cells()
-    tau = np.zeros(len(cells))
-    for part in chunks(len(cells), _DRAWS):
-        tau[part] = _tau(problem, placed, draws, cells[part])
+    parts = (_tau(problem, placed, maps, draws, cells[part]) for part in chunks(len(cells), _DRAWS))
+    tau = on_each(problem.domain.comm, lambda: np.concatenate([np.empty(0), *parts]))
     integrals = []
     for velocity, flowing in placed["velocity"]:
         for term in strong_terms(placed):
@@ -58,7 +58,9 @@ def stabilised(problem: Problem, placed: Placed) -> Problem:
                         integrals.append(Integral(term.key, support, weighted, test_axis=axis))
     if not integrals:
         return problem
-    return replace(problem, integrals=(*problem.integrals, *integrals), data={TAU: CellValues(tau)})
+    return replace(
+        problem, integrals=(*problem.integrals, *integrals), data={**problem.data, TAU: CellValues(tau)}
+    )
 
 
 def _draws(problem: Problem) -> dict[str, Array]:
@@ -73,7 +75,7 @@ def _draws(problem: Problem) -> dict[str, Array]:
     return {name: values[:, None] for name, values in draws.items()}
 
 
-def _tau(problem: Problem, placed: Placed, draws: Mapping[str, Array], cells: Array) -> Array:
+def _tau(problem: Problem, placed: Placed, maps: Maps, draws: Mapping[str, Array], cells: Array) -> Array:
     geometry, gdim = problem.domain.mesh.geometry, problem.domain.gdim
     nodes = geometry.x[geometry.dofmaps[0][cells]][:, :, :gdim]  # (cells, nodes, gdim)
     middles = nodes.mean(axis=1)
@@ -84,18 +86,19 @@ def _tau(problem: Problem, placed: Placed, draws: Mapping[str, Array], cells: Ar
         for entry, support in placed[name]:
             inside = np.isin(cells, support.entities)
             values = {**draws, **dict(zip(COORDINATES, middles[inside].T, strict=False))}
-            if state is not None:
-                values["u"] = state[:, inside, 0]
-            for axis, component in enumerate(entry.components):
-                result[:, inside, axis] = component(values)
+            for axis, component in enumerate(sum(entry.tensor, ()) or entry.components):
+                values |= {name: maps[name].at(middles[inside]) for name in component.names & maps.keys()}
+                values |= {name: state[:, inside, 0] for name in component.state if state is not None}
+                is_diagonal = name == "diffusivity" and not entry.tensor
+                result[:, inside, axis * (gdim + 1) if is_diagonal else axis] = component(values)
         return result
 
     velocity = evaluate("velocity", gdim)
-    diffusivity = evaluate("diffusivity", gdim, evaluate("initial", 1))
+    diffusivity = evaluate("diffusivity", gdim**2, evaluate("initial", 1))
     # Values that are not finite give tau = 0 here; the solver names their key.
     with np.errstate(all="ignore"):
-        squares = np.mean(velocity**2, axis=0)
-        speed = np.sqrt(squares.sum(axis=1))
+        squares = np.einsum("dca,dcb->cab", velocity, velocity).reshape(len(cells), -1) / _DRAWS
+        speed = np.sqrt(squares[:, :: gdim + 1].sum(axis=1))
         sweep = np.ptp(np.einsum("dca,cna->ndc", velocity, nodes - middles[:, None]), axis=0)
         length = np.sqrt(np.mean(sweep**2, axis=0)) / speed / problem.degree
         along_flow = np.quantile((diffusivity * squares).sum(axis=2), _LOW_QUANTILE, axis=0) / speed**2

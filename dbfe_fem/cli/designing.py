@@ -56,7 +56,7 @@ def _design(arguments: argparse.Namespace) -> int:
     from dbfe_fem.parallel import on_root
 
     domain, file = problem.domain, arguments.candidates
-    destination = Destination(arguments, problem, "design")
+    destination = Destination(arguments, [problem], "design")
     result = design(
         problem,
         arguments.sensors,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,29 +18,39 @@ if TYPE_CHECKING:
 UNVERIFIED = 3
 
 
-def default_folder(problem: Problem) -> Path:
-    return Path("results") / problem.name
+def default_folder(problems: Sequence[Problem]) -> Path:
+    from dbfe_fem.jobs.study import study_name
+
+    return Path("results") / study_name(problems)
 
 
 class Destination:
     """Refuses a folder that cannot take the results. Collective."""
 
-    def __init__(self, arguments: argparse.Namespace, problem: Problem, command: str) -> None:
+    def __init__(self, arguments: argparse.Namespace, problems: Sequence[Problem], command: str) -> None:
         from dbfe_fem.storage.folder import check_folder, named_files
 
-        self._comm, self._quiet, self._report = problem.domain.comm, arguments.quiet, not arguments.no_report
-        self.folder = Path(arguments.output) if arguments.output else self._default(problem, command)
+        self._comm, self._quiet, self._report = (
+            problems[0].domain.comm,
+            arguments.quiet,
+            not arguments.no_report,
+        )
+        self.folder = Path(arguments.output) if arguments.output else self._default(problems, command)
         self.checkpoint = self.folder / ".dbfe-checkpoint"
-        beside = Path(arguments.case).parent
-        self._inputs = [beside / os.path.expanduser(name) for name in named_files(problem)]
-        check_folder(self._comm, self.folder, command, self._inputs, report=self._report)
+        cases = zip([arguments.case, *getattr(arguments, "others", [])], problems, strict=True)
+        self._inputs = [
+            Path(case).parent / os.path.expanduser(name) for case, one in cases for name in named_files(one)
+        ]
+        check_folder(
+            self._comm, self.folder, command, self._inputs, report=self._report, experiments=len(problems)
+        )
 
-    def _default(self, problem: Problem, command: str) -> Path:
+    def _default(self, problems: Sequence[Problem], command: str) -> Path:
         """A subfolder, where the case's folder holds another command's results. Calibrations come first."""
         from dbfe_fem.parallel import on_root
         from dbfe_fem.storage.ownership import stored_summary
 
-        folder = default_folder(problem)
+        folder = default_folder(problems)
         held = on_root(self._comm, lambda: stored_summary(folder)).get("command", command)
         is_free = command == "calibrate" or held in (command, "check")
         return folder if is_free and command != "predict" else folder / command

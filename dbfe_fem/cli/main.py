@@ -13,7 +13,7 @@ from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from importlib.metadata import version
 
 from dbfe_fem.backend import MissingSolverError, require_dolfinx
-from dbfe_fem.cli import designing, predicting, serving, solving, starting
+from dbfe_fem.cli import comparing, designing, predicting, serving, solving, starting
 from dbfe_fem.errors import ConvergenceError, InputError, log
 from dbfe_fem.progress import Bar
 
@@ -21,10 +21,10 @@ FAULT, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="dbfe", description="Bayesian calibration of time-dependent PDEs.")
+    parser = argparse.ArgumentParser(prog="dbfe", description="Bayesian calibration of PDEs.")
     parser.add_argument("--version", action="version", version=version("dbfe-fem"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (starting, solving, predicting, designing, serving):
+    for module in (starting, solving, predicting, comparing, designing, serving):
         module.add_commands(commands)
     return parser
 
@@ -57,18 +57,19 @@ def _run(arguments: argparse.Namespace) -> int:
     log.handlers = [handler if comm.rank == 0 else logging.NullHandler()]
     log.setLevel(logging.WARNING if getattr(arguments, "quiet", False) else logging.INFO)
     log.propagate = False
-    case = getattr(arguments, "case", None)
+    case, others = getattr(arguments, "case", None), getattr(arguments, "others", [])
     try:
         return int(arguments.run(arguments))
     except InputError as error:
-        names_a_file = case is None or os.path.basename(case) in str(error)
+        names_a_file = case is None or others or os.path.basename(case) in str(error)
         log.error("dbfe: %s%s", "" if names_a_file else f"{case}: ", error)
         return BAD_INPUT
     except ConvergenceError as error:
         log.error(
             "dbfe: %s: %s. Check that the equation has a bounded solution for all that the priors allow; "
-            "narrow them, or shorten time.step.",
-            case,
+            "narrow them, or shorten time.step. For a steady state, give a closer first guess as "
+            "equation.initial.",
+            " ".join([str(case), *others]),
             str(error).rstrip("."),
         )
         return BAD_INPUT

@@ -50,13 +50,13 @@ def _predict(arguments: argparse.Namespace) -> int:
     points = arguments.at and [_numbers("--at", text) for text in arguments.at]
     times = None if arguments.times is None else _numbers("--times", arguments.times)
     problem = dbfe_fem.load(arguments.case, replace=constants, end=arguments.end, readings=False)
-    if arguments.end is None and times and max(times) > problem.end:
+    if arguments.end is None and times and max(times) > problem.end > 0:
         problem = dbfe_fem.load(arguments.case, replace=constants, end=max(times), readings=False)
     if arguments.end is not None and times is None:
         times = list(dict.fromkeys([*problem.probe_times, problem.end]))
-    posterior = arguments.posterior or default_folder(problem)
+    posterior = arguments.posterior or default_folder([problem])
     arguments.no_report = True
-    destination = Destination(arguments, problem, "predict")
+    destination = Destination(arguments, [problem], "predict")
     destination.refuse_to_replace(posterior)
     result = dbfe_fem.predict(
         problem,

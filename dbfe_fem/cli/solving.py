@@ -24,6 +24,7 @@ def add_case_command(commands: Any, name: str, purpose: str, run: Callable[[argp
 
 def add_commands(commands: Any) -> None:
     parser = add_case_command(commands, "calibrate", "the posterior of every unknown, checked", _calibrate)
+    _add_others(parser)
     parser.add_argument("--method", choices=("dbfe", "direct"), default="dbfe")
     parser.add_argument("--samples", type=int, metavar="N", help="draws to keep (default: until converged)")
     parser = add_case_command(
@@ -38,7 +39,19 @@ def add_commands(commands: Any) -> None:
         "--set", action="append", default=[], metavar="NAME=VALUE", help="default: prior medians"
     )
     parser.add_argument("--noise", type=float, default=0.0, metavar="STD", help="added to readings.csv")
-    add_case_command(commands, "check", "read and validate everything, and solve nothing", _check)
+    _add_others(
+        add_case_command(commands, "check", "read and validate everything, and solve nothing", _check)
+    )
+
+
+def _add_others(parser: Any) -> None:
+    parser.add_argument(
+        "others", nargs="*", metavar="CASE", help="more experiments, which share unknowns by name"
+    )
+
+
+def _load_all(arguments: argparse.Namespace) -> list[Any]:
+    return [dbfe_fem.load(case) for case in (arguments.case, *arguments.others)]
 
 
 def assignments(texts: list[str]) -> dict[str, list[float]]:
@@ -54,10 +67,10 @@ def assignments(texts: list[str]) -> dict[str, list[float]]:
 
 
 def _calibrate(arguments: argparse.Namespace) -> int:
-    problem = dbfe_fem.load(arguments.case)
-    destination = Destination(arguments, problem, "calibrate")
+    problems = _load_all(arguments)
+    destination = Destination(arguments, problems, "calibrate")
     result = dbfe_fem.calibrate(
-        problem,
+        problems,
         method=arguments.method,
         samples=arguments.samples,
         seed=arguments.seed,
@@ -68,7 +81,7 @@ def _calibrate(arguments: argparse.Namespace) -> int:
 
 def _propagate(arguments: argparse.Namespace) -> int:
     problem = dbfe_fem.load(arguments.case, readings=False)
-    destination = Destination(arguments, problem, "propagate")
+    destination = Destination(arguments, [problem], "propagate")
     result = dbfe_fem.propagate(
         problem, method=arguments.method, samples=arguments.samples, seed=arguments.seed
     )
@@ -78,11 +91,11 @@ def _propagate(arguments: argparse.Namespace) -> int:
 def _simulate(arguments: argparse.Namespace) -> int:
     values = assignments(arguments.set)
     problem = dbfe_fem.load(arguments.case, readings=False)
-    destination = Destination(arguments, problem, "simulate")
+    destination = Destination(arguments, [problem], "simulate")
     return destination.finish(dbfe_fem.simulate(problem, values, noise=arguments.noise, seed=arguments.seed))
 
 
 def _check(arguments: argparse.Namespace) -> int:
-    problem = dbfe_fem.load(arguments.case)
-    destination = Destination(arguments, problem, "check")
-    return destination.finish(dbfe_fem.check(problem, seed=arguments.seed))
+    problems = _load_all(arguments)
+    destination = Destination(arguments, problems, "check")
+    return destination.finish(dbfe_fem.check(problems, seed=arguments.seed))

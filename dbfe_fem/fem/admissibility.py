@@ -11,12 +11,12 @@ from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.fem.coefficients import Places, scattered_rows
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.quadrature import Sites
-from dbfe_fem.fem.terms import trial_axis
 from dbfe_fem.parallel import total
 from dbfe_fem.problem import Given
 from dbfe_fem.stochastic.priors import without_tails
 from dbfe_fem.stochastic.unknowns import Unknowns, Values, select
-from dbfe_fem.symbolic.expression import STATE, Expression
+from dbfe_fem.symbolic.expression import Expression
+from dbfe_fem.symbolic.state import slot_of
 
 NEGATIVE_CHANCE = 0.001
 _TIMES = 5
@@ -30,7 +30,7 @@ def check_coefficients(pde: Discretisation) -> list[Notice]:
     _check_all_finite(pde, median, "with the unknowns at their medians")
     initial = pde.initial_state(median)
     notices = []
-    for given in pde.problem.positive:
+    for given in pde.positive:
         if (chance := _negative_chance(pde, given, initial)) > NEGATIVE_CHANCE:
             names = sorted(given.expression.names & pde.unknowns.columns.keys())
             how = (
@@ -41,7 +41,7 @@ def check_coefficients(pde: Discretisation) -> list[Notice]:
             message = f"{given.key} is negative {how}. Keep it positive" + (
                 ": narrow the prior, or use a lognormal one, or exp() of a field." if names else "."
             )
-            if given.support.kind == "cells":
+            if given.support.kind != "facets":
                 raise InputError(message)
             notices.append(Notice("negative_coefficient", message))
     return notices
@@ -55,9 +55,7 @@ def without_negative_tails(pde: Discretisation) -> Unknowns:
     """
     unknowns, median = pde.unknowns, pde.unknowns.median()
     priors = dict(unknowns.parameters)
-    for name in sorted(
-        priors.keys() & set().union(*(given.expression.names for given in pde.problem.positive))
-    ):
+    for name in sorted(priors.keys() & set().union(*(given.expression.names for given in pde.positive))):
         prior, tails = priors[name], []
         for far in (-_FAR_TAIL, _FAR_TAIL):
             inside, outside, score = 0.0, np.copysign(np.inf, far), far
@@ -85,12 +83,10 @@ def check_draw(pde: Discretisation, draw: Values) -> None:
 
 def negative_coefficient(pde: Discretisation, draw: Values) -> str | None:
     """The key of an uncertain capacity or diffusivity that is negative somewhere for this draw."""
-    uncertain = [given for given in pde.problem.positive if not given.expression.names.isdisjoint(draw)]
-    initial = (
-        pde.initial_state(draw) if any(given.expression.names & STATE for given in uncertain) else np.empty(0)
-    )
+    uncertain = [given for given in pde.positive if not given.expression.names.isdisjoint(draw)]
+    initial = pde.initial_state(draw) if any(given.expression.state for given in uncertain) else np.empty(0)
     for given in uncertain:
-        if given.support.kind == "cells" and total(pde.comm, (_lowest(pde, given, draw, initial) < 0).sum()):
+        if given.support.kind != "facets" and total(pde.comm, (_lowest(pde, given, draw, initial) < 0).sum()):
             return given.key
     return None
 
@@ -105,10 +101,10 @@ class Admissible:
         self._pde, self._parts = pde, []
         uncertain = [
             given
-            for given in pde.problem.positive
-            if given.support.kind == "cells" and not given.expression.names.isdisjoint(pde.unknowns.columns)
+            for given in pde.positive
+            if given.support.kind != "facets" and not given.expression.names.isdisjoint(pde.unknowns.columns)
         ]
-        self._needs_state = any(given.expression.names & STATE for given in uncertain)
+        self._needs_state = any(given.expression.state for given in uncertain)
         for given in uncertain:
             sites, names = pde.sites(given), given.expression.names
             varies = not names <= {"t", *pde.unknowns.parameters}
@@ -150,15 +146,15 @@ def _check_all_finite(pde: Discretisation, draw: Values, circumstance: str) -> N
 def _lowest(pde: Discretisation, given: Given, draw: Values, initial: Array) -> Array:
     """The coefficient's least value over time at each site, with u at its initial state."""
     sites, expression = pde.sites(given), given.expression
-    state = {name: sites.basis(trial_axis(name)) @ initial for name in expression.names & STATE}
+    state = {name: sites.basis(slot_of(name)) @ initial for name in expression.state}
     values = ({**draw, **state, "t": time} for time in _times(pde, expression))
     return reduce(np.minimum, (pde.coefficients.evaluate(expression, sites, now) for now in values))
 
 
 def _times(pde: Discretisation, expression: Expression) -> Array:
-    """Inside the span, since neither end is ever a stage's time."""
+    """Inside the span, since neither end is a stage's time; unless the start is steady."""
     shares = np.linspace(0.001, 0.999, _TIMES) if "t" in expression.names else np.zeros(1)
-    return pde.problem.end * shares
+    return np.append(pde.problem.end * shares, np.zeros(int(pde.problem.starts_steady and len(shares) > 1)))
 
 
 def _check_finite(
@@ -189,9 +185,7 @@ def _negative_chance(pde: Discretisation, given: Given, initial: Array) -> float
     extremes = _corners(sites) + ([int(lowest.argmin())] if sites.size else [])
     rows = np.union1d(scattered_rows(sites, _PLACES), extremes).astype(int)
     places = pde.coefficients.places(sites, expression.names, rows)
-    state = {
-        name: (sites.basis(trial_axis(name))[rows] @ initial)[:, None] for name in expression.names & STATE
-    }
+    state = {name: (sites.basis(slot_of(name))[rows] @ initial)[:, None] for name in expression.state}
     places = Places(places.count, places.known | state, places.modes).gathered(pde.comm)
     rng, negative, draws = np.random.default_rng(0), 0, 0
     for count in (8_000, 30_000, 300_000):

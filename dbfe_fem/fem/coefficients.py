@@ -79,7 +79,8 @@ class Coefficients:
     def symbols(self, sites: Sites, names: Set[str], draw: Values) -> dict[str, Array]:
         """Every symbol for one draw, broadcastable to (sites,)."""
         fields = {
-            name: sites.basis() @ (self.modes[name] @ draw[name][0]) for name in names & self.modes.keys()
+            name: sites.nodal_basis() @ (self.modes[name] @ draw[name][0])
+            for name in names & self.modes.keys()
         }
         return {**draw, **self.known(sites, names), **fields}
 
@@ -89,7 +90,9 @@ class Coefficients:
 
     def places(self, sites: Sites, names: Set[str], rows: slice | Array) -> Places:
         known = {name: array[rows, None] for name, array in self.known(sites, names).items()}
-        modes = {name: sites.basis()[rows] @ self.modes[name] for name in sorted(names & self.modes.keys())}
+        modes = {
+            name: sites.nodal_basis()[rows] @ self.modes[name] for name in sorted(names & self.modes.keys())
+        }
         return Places(_length(rows, sites.size), known, modes)
 
     def blocks(
@@ -107,9 +110,8 @@ def scattered_rows(sites: Sites, count: float | Array) -> Array:
     """
     comm = sites.space.comm
     chance = count if isinstance(count, np.ndarray) else count / max(1.0, float(total(comm, sites.size)))
-    nodes = sites.space.mesh.geometry.x[:, : sites.x.shape[1]]
-    low = total(comm, nodes.min(axis=0, initial=np.inf), MPI.MIN)
-    extent = total(comm, nodes.max(axis=0, initial=-np.inf), MPI.MAX) - low
+    low, high = sites.space.domain.bounds()
+    extent = high - low
     place = (sites.x - low) / np.maximum(extent, 1e-9 * extent.max()) @ np.sqrt([2.0, 3.0, 5.0])[: len(low)]
     return np.flatnonzero(1e4 * (place + 1.3) ** 2 % 1 < chance)
 

@@ -1,53 +1,95 @@
 """A problem on its finite element space: what the simulator and the expansion both start from."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from dolfinx import fem
 
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.fem.coefficients import Coefficients
-from dbfe_fem.fem.forms import MASS, Assembler
+from dbfe_fem.fem.forms import LUMP_SHARE, Assembler, mass_pattern
+from dbfe_fem.fem.given_values import boundary_shares, initial_shares
 from dbfe_fem.fem.linear_solver import LinearSolver
+from dbfe_fem.fem.meters import MeterEquations, meters_of
+from dbfe_fem.fem.probe_taps import ProbeTaps
 from dbfe_fem.fem.probes import PointSites
-from dbfe_fem.fem.quadrature import CellSites, FacetSites, NodeSites, Sites
+from dbfe_fem.fem.quadrature import CellSites, NodeSites, Sites, rule_on
 from dbfe_fem.fem.sensors import Sensors
-from dbfe_fem.fem.space import Space
-from dbfe_fem.fem.terms import Terms
-from dbfe_fem.parallel import total
-from dbfe_fem.problem import Given, Problem, Support
+from dbfe_fem.fem.space import Space, Tie
+from dbfe_fem.fem.terms import Term, Terms
+from dbfe_fem.parallel import on_each, total
+from dbfe_fem.problem import LUMP, Given, Integral, Problem, Support
 from dbfe_fem.stochastic.karhunen_loeve import Modes, karhunen_loeve
 from dbfe_fem.stochastic.unknowns import Unknowns, Values
+from dbfe_fem.symbolic.expression import Expression, number, state, symbol
+from dbfe_fem.symbolic.state import TIME, slot_of
 
 _FIELD_QUADRATURE_POINTS = 20_000
 
 
 class Discretisation:
-    """`unknowns` are those that u depends on. `degree` and `fields` override the problem's own."""
+    """`unknowns` are those that u depends on. `degree` and `fields` override the problem's own.
+
+    The state is in multiples of its `units`, and so are the `terms`, the `positive` coefficients, and all
+    that the sensors and the probes read. `meters` numbers the entries that hold a meter.
+    """
 
     def __init__(
-        self, problem: Problem, degree: int | None = None, fields: dict[str, Modes] | None = None
+        self,
+        problem: Problem,
+        degree: int | None = None,
+        fields: Mapping[str, Modes] | None = None,
+        units: Mapping[str, float] | None = None,
     ) -> None:
-        self.problem, self.comm = problem, problem.domain.comm
-        self.space = Space(problem.domain, degree or problem.degree)
-        self.probes = PointSites(self.space, problem.probe_points, "probes.points[{}]".format)
-        self.sensors = Sensors(self.space, problem.readings)
-        self.assembler = Assembler(self.space)
-        self.fields = self._expand_fields() if fields is None else fields
-        nodal_modes = {name: modes(self.space.coordinates) for name, modes in self.fields.items()}
-        self.coefficients = Coefficients(nodal_modes, problem.data)
+        self.problem, self.comm, meters = problem, problem.domain.comm, meters_of(problem)
+        ties: list[Tie] = [(s.field, tied.entities, s.name) for s in problem.stores for tied in s.tied]
+        ties += [(given.field, given.support.entities, None) for given in problem.dirichlet]
+        lumps = [*(store.name for store in problem.stores), *meters]
+        self.space = space = Space(
+            problem.domain, degree or problem.degree, problem.components, lumps, ties, units
+        )
+        self.meters = np.array([space.lumps[name] for name in meters], dtype=int)
+        space.instant |= meters.keys()
+        self._fields_of = {s.name: s.field for s in problem.stores} | {n: m.field for n, m in meters.items()}
+        self.cells = CellSites(space, problem.domain.all_cells())
+        self.probe_list = ProbeTaps(problem, space)
+        self.probes, self.sensors = self.probe_list.taps, Sensors(space, problem.readings, problem.data)
+        self.fields = self._expand_fields(fields or {})
+        nodal_modes = {name: modes(space.coordinates) for name, modes in self.fields.items()}
+        data = dict(problem.data)
+        self.coefficients = Coefficients(nodal_modes, data)
         self.all_unknowns = Unknowns(
             problem.parameters, {name: m.shape[1] for name, m in nodal_modes.items()}
         )
         self._sites: dict[Support, Sites] = {}
         self._block_solvers: dict[int, LinearSolver] = {}
-
+        self.positive = [
+            replace(given, expression=self._scaled(given.expression)) for given in problem.positive
+        ]
         self.terms = Terms(problem.parameters.keys(), problem.fields.keys())
-        self.terms.add_integrals((i.key, self.sites(i), i.test_axis, i.expression) for i in problem.integrals)
-        self.fixed = self._add_boundary_values(problem.dirichlet)
+        equations = MeterEquations(problem, space, data)
+        self._add([*problem.integrals, *(term for meter in meters.items() for term in equations(*meter))])
+        if problem.is_steady and self.terms.nonlinear:
+            self._add(self._relaxation())
+        self.assembler = Assembler(self.cells, self.terms.couplings)
+        self.fixed = np.zeros(space.size, dtype=bool)
+        for condition, mine in boundary_shares(space, problem.dirichlet):
+            self.terms.boundary += self._values(condition, mine.astype(float))
+            self.fixed |= mine
         self.has_fixed = bool(total(self.comm, self.fixed.sum()))
-        self._add_initial_values(problem.initial)
+        if any(not given.expression.is_number(0) for given in problem.initial) and (
+            self.terms.nonlinear or not problem.starts_steady
+        ):
+            for given, share in initial_shares(
+                self.cells, problem.initial, problem.stores, self._capacities()
+            ):
+                self.terms.initial += self._values(
+                    replace(given, expression=given.expression.substitute({"t": 0.0})), share
+                )
+        self._read_data(self.terms.linear)
+        if problem.starts_steady and self.terms.nonlinear and self.has_fixed:
+            self.terms.initial += self._level_guess()
         self.unknowns = self._unknowns()
 
     def sites(self, given: Given) -> Sites:
@@ -55,87 +97,138 @@ class Discretisation:
         if support not in self._sites:
             if support.kind == "points":
                 sites: Sites = PointSites(self.space, support.entities, _always(given.key))
-            elif support.kind == "facets":
-                sites = FacetSites(self.space, support.entities)
             else:
-                sites = CellSites(self.space, np.unique(support.entities).astype(np.int32))
-                if not total(self.comm, sites.size != self.assembler.cells.size):
-                    sites = self.assembler.cells
+                sites = rule_on(self.space, support)
+                if support.kind == "cells" and not total(self.comm, sites.size != self.cells.size):
+                    sites = self.cells
             self._sites[support] = sites
         return self._sites[support]
 
-    def _expand_fields(self) -> dict[str, Modes]:
-        if not self.problem.fields:
-            return {}
-        rule = self.assembler.cells
-        while total(self.comm, rule.size) < _FIELD_QUADRATURE_POINTS and rule.degree < 12:
+    def _scaled(self, expression: Expression) -> Expression:
+        units = {name: self.space.unit(slot_of(name).field) for name in expression.state}
+        return expression.substitute({name: unit * symbol(name) for name, unit in units.items() if unit != 1})
+
+    def _add(self, integrals: Iterable[Integral]) -> None:
+        """A lump's equation is weighted as its field's, so that what they exchange stays symmetric."""
+        self.terms.add_integrals(
+            (
+                i.key,
+                self.sites(i),
+                i.test,
+                self._scaled(i.expression) / self.space.unit(self._fields_of.get(i.field, i.field)),
+            )
+            for i in integrals
+        )
+
+    def _relaxation(self) -> list[Integral]:
+        """Rates that lead to the steady state, for when Newton's method cannot find it alone."""
+        cells, volume = (
+            Support("cells", self.cells.host_cells),
+            float(total(self.comm, self.cells.weights.sum())),
+        )
+        rates = [(name, cells, 1.0) for name in self.space.parts]
+        rates += [(store.name, LUMP, volume) for store in self.problem.stores]
+        return [
+            Integral("the continuation", where, size * state(name, TIME), field=name)
+            for name, where, size in rates
+        ]
+
+    def _values(self, given: Given, share: Array) -> list[Term]:
+        return self.terms.separated(
+            given.key, NodeSites(self.space, share), given.expression / self.space.unit(given.field)
+        )
+
+    def _read_data(self, terms: Iterable[Term]) -> None:
+        """Now, while a point outside a map can still be refused on every rank."""
+        needs = [(term.sites, term.shape.names) for term in terms]
+        needs += [(term.sites, term.integrand.names) for term in self.terms.nonlinear]
+        on_each(
+            self.comm,
+            lambda: [self.coefficients.known(*need) for need in needs if need[1] & self.problem.data.keys()],
+        )
+
+    def _level_guess(self) -> list[Term]:
+        """A field with no first guess starts at the mean of its boundary values, since zero may be no value
+        for it.
+        """
+        space, guess = self.space, np.zeros(self.space.size)
+        values = self._sum(self.terms.boundary, self.all_unknowns.median() | {"t": np.zeros(1)})[
+            : space.owned
+        ]
+        for field in (
+            field for field in space.parts if all(given.field != field for given in self.problem.initial)
+        ):
+            own = self.field_weights[field] > 0
+            fixed = own & self.fixed[: space.owned]
+            whole, count = total(self.comm, [values[fixed].sum(), fixed.sum()])
+            guess[: space.owned][own] = whole / max(1, count)
+        return self.terms.separated("the first guess", NodeSites(space, guess), number(1))
+
+    def guess(self, state: Array) -> None:
+        """Have Newton's method look for a steady state from this one."""
+        self.terms.initial = self.terms.separated("the first guess", NodeSites(self.space, state), number(1))
+
+    def _expand_fields(self, known: Mapping[str, Modes]) -> dict[str, Modes]:
+        rule, domain, fields = self.cells, self.space.domain, self.problem.fields
+        while (
+            fields.keys() - known.keys()
+            and total(self.comm, rule.size) < _FIELD_QUADRATURE_POINTS
+            and rule.degree < 12
+        ):
             rule = CellSites(self.space, rule.host_cells, rule.degree + 2)
-        fields = self.problem.fields.items()
+        swept = float(domain.swept(domain.bounds()[1, 0]))
         return {
-            name: karhunen_loeve(name, field, rule.x, rule.weights, self.comm, tdim=self.space.domain.tdim)
-            for name, field in fields
+            name: known.get(name)
+            or karhunen_loeve(name, field, rule.x, rule.weights, self.comm, tdim=domain.tdim, swept=swept)
+            for name, field in fields.items()
         }
-
-    def _add_boundary_values(self, conditions: Iterable[Given]) -> Array:
-        space, facet_dimension = self.space, self.space.domain.tdim - 1
-        fixed = np.zeros(space.size, dtype=bool)
-        for condition in reversed(list(conditions)):
-            space.mesh.topology.create_connectivity(facet_dimension, facet_dimension + 1)
-            marks = np.zeros(space.size)
-            marks[
-                fem.locate_dofs_topological(space.functions, facet_dimension, condition.support.entities)
-            ] = 1
-            mine = (space.summed(marks) > 0) & ~fixed
-            nodes = NodeSites(space, mine.astype(float))
-            self.terms.boundary += self.terms.separated(condition.key, nodes, condition.expression)
-            fixed |= mine
-        return fixed
-
-    def _add_initial_values(self, states: Iterable[Given]) -> None:
-        """A node between regions takes their mean by capacity, which keeps the heat that a jump holds."""
-        free = np.ones(len(self.space.domain.all_cells()), dtype=bool)
-        for state in reversed(list(states)):
-            mine = np.isin(np.arange(len(free)), state.support.entities) & free
-            free &= ~mine
-            if not state.expression.is_number(0):
-                share = self._at_nodes(self._cell_capacities * mine) / self._at_nodes(self._cell_capacities)
-                expression = state.expression.substitute({"t": 0.0})
-                self.terms.initial += self.terms.separated(
-                    state.key, NodeSites(self.space, share), expression
-                )
 
     @cached_property
     def _cell_volumes(self) -> Array:
-        cells = self.assembler.cells
-        return cells.weights.reshape(-1, cells.reference.shape[1]).sum(axis=1)
+        return self.cells.weights.reshape(-1, self.cells.reference.shape[1]).sum(axis=1)
+
+    def _capacities(self) -> dict[str, Array]:
+        """Each cell's, by field, at the medians; never quite zero, so that volume decides where nothing else
+        does.
+        """
+        start, volumes = {**self.all_unknowns.median(), "t": np.zeros(1)}, self._cell_volumes
+        capacities = {field: np.zeros(len(volumes)) for field in self.space.parts}
+        self._read_data(self.terms.mass)
+        for field, by_cell in capacities.items():
+            for term in self.terms.mass:
+                if mass_pattern(field)[0] in term.pattern and isinstance(term.sites, CellSites):
+                    values = np.nan_to_num(self.coefficients.evaluate(term.coefficient, term.sites, start))
+                    by_cell += np.bincount(term.sites.cells, values * term.sites.weights, len(volumes))
+        return {field: np.abs(by_cell) + 1e-100 * volumes for field, by_cell in capacities.items()}
 
     @cached_property
-    def _cell_capacities(self) -> Array:
-        """At the medians; never quite zero, so that volume decides where nothing else does."""
-        start = {**self.all_unknowns.median(), "t": np.zeros(1)}
-        capacities = np.zeros(len(self._cell_volumes))
-        for term in self.terms.mass:
-            if term.pattern == MASS and isinstance(term.sites, CellSites):
-                values = self.coefficients.evaluate(term.coefficient, term.sites, start)
-                capacities += np.bincount(
-                    term.sites.cells, np.nan_to_num(values) * term.sites.weights, len(capacities)
-                )
-        return np.abs(capacities) + 1e-100 * self._cell_volumes
-
-    def _at_nodes(self, by_cell: Array) -> Array:
-        """Each node's sum over its cells."""
-        dofs = self.space.cell_dofs[: len(by_cell)]
-        sums = np.bincount(dofs.ravel(), np.repeat(by_cell, dofs.shape[1]), self.space.size)
-        return self.space.summed(sums.astype(float))
-
-    @cached_property
-    def node_weights(self) -> Array:
-        """Weights (owned,) of the mean square that errors are measured in.
+    def field_weights(self) -> dict[str, Array]:
+        """Weights (owned,) of each field's mean square.
 
         Half goes by volume and half by node, so that what a graded mesh resolves is not ignored.
         """
-        volumes = self._at_nodes(self._cell_volumes)[: self.space.owned]
-        return (volumes / total(self.comm, volumes.sum()) + 1 / self.space.global_size) / 2
+        weights = {}
+        for field, nodes in self.space.parts.items():
+            volumes = nodes.sums(self._cell_volumes)[: nodes.owned]
+            shares = (volumes / total(self.comm, volumes.sum()) + 1 / nodes.global_size) / 2
+            weights[field] = self.space.spread(field, shares)[: self.space.owned]
+        return weights
+
+    @cached_property
+    def node_weights(self) -> Array:
+        """Weights (owned,) of the mean square that errors are measured in."""
+        at_lumps = np.isin(np.arange(self.space.owned), list(self.space.lumps.values()))
+        return np.mean(list(self.field_weights.values()), axis=0) + LUMP_SHARE * at_lumps
+
+    @property
+    def probe_units(self) -> Array:
+        """By time and then by probe."""
+        return np.tile(self.probes.units, len(self.problem.probe_times))
+
+    @property
+    def meter_fields(self) -> Array:
+        """One field (size, meters) for each, which is zero elsewhere."""
+        return (np.arange(self.space.size)[:, None] == self.meters).astype(float)
 
     def rms(self, fields: Array) -> float:
         """The root of the weighted mean square, summed over the columns."""
@@ -157,7 +250,7 @@ class Discretisation:
 
     def _unknowns(self) -> Unknowns:
         used = frozenset().union(*(expression.names for expression in self.terms.expressions))
-        used = used.union(*(given.expression.names for given in self.problem.positive))
+        used = used.union(*(given.expression.names for given in self.positive))
         in_shapes = frozenset().union(*(term.shape.names for term in self.terms.linear))
         # Under a triangular law, the first parameters depend on the fewest variables.
         names = sorted(
@@ -167,10 +260,15 @@ class Discretisation:
         return Unknowns({name: self.problem.parameters[name] for name in names}, modes)
 
     def initial_state(self, draw: Values) -> Array:
+        """Where the problem starts steady, this is only the first guess."""
+        return self._sum(self.terms.initial, draw)
+
+    def _sum(self, terms: Iterable[Term], draw: Values) -> Array:
         u = np.zeros(self.space.size)
-        for term in self.terms.initial:
-            values = self.coefficients.evaluate(term.scalar * term.shape, term.sites, draw)
-            u += self.assembler.vector(term.sites, None, values)
+        for term in terms:
+            u += self.assembler.vector(
+                term.sites, term.test, self.coefficients.evaluate(term.coefficient, term.sites, draw)
+            )
         return u
 
     def block_solver(self, number: int = 0) -> LinearSolver:

@@ -1,4 +1,4 @@
-"""Finds points in the mesh, and gives each to exactly one rank."""
+"""Finds points in the mesh, and the cells that hold them."""
 
 from collections.abc import Callable
 
@@ -15,11 +15,14 @@ from dbfe_fem.parallel import total
 
 # A point on a curved wall or surface lies a little off the cells that stand for it.
 _REACH_IN_CELL_SIZES = 0.05
+_TOUCHING = 1e-9
+"""In cell sizes."""
 
 
 class PointSites(Sites):
-    """The `points` (count, gdim) that this rank holds; `index` says which they are.
+    """The `points` (count, gdim), in each of this rank's cells that holds them; `index` says which they are.
 
+    The cells at a point share its weight, so a slope there is their mean, on any number of ranks.
     `describe(i)` names point i where it lies outside the mesh.
     """
 
@@ -27,46 +30,25 @@ class PointSites(Sites):
         self, space: Space, points: Array, describe: Callable[[int], str] = "point {}".format
     ) -> None:
         self.count = len(points)
-        cells, reference, gap = _nearest_cells(space, points)
-        least = total(space.comm, gap, MPI.MIN)
+        which, cells = _candidates(space, points) if self.count else (np.empty(0, np.int32),) * 2
+        reference, gaps = _pull_back(space, points[which], cells)
+        least = np.full(self.count, np.inf)
+        np.minimum.at(least, which, gaps)
+        least = total(space.comm, least, MPI.MIN)
         if (outside := np.flatnonzero(~(least <= _REACH_IN_CELL_SIZES))).size:
             raise InputError(_outside_message(space, describe(int(outside[0])), points[outside[0]]))
-        owner = total(space.comm, np.where(gap == least, space.comm.rank, space.comm.size), MPI.MIN)
-        self.index = np.flatnonzero(owner == space.comm.rank)
-        super().__init__(space, cells[self.index], reference[self.index, None])
-
-    def matrix(self) -> sparse.csr_array:
-        """(count, space.size), with empty rows for other ranks' points."""
-        ones = (np.ones(self.size), (self.index, np.arange(self.size)))
-        return sparse.csr_array(ones, shape=(self.count, self.size)) @ self.basis()
-
-    def read(self, field: Array) -> Array:
-        """A field's values at all the points, on every rank."""
-        return total(self.space.comm, self.read_own(field))
-
-    def read_own(self, field: Array) -> Array:
-        """The same, with zeros at other ranks' points."""
-        values = np.zeros((self.count, *field.shape[1:]))
-        own = self.basis() @ field
-        values[self.index] = own.toarray() if sparse.issparse(own) else own
-        return values
-
-
-def _nearest_cells(space: Space, points: Array) -> tuple[Array, Array, Array]:
-    """Each point's best local cell, its place in it, and its distance from it in cell sizes."""
-    count, tdim = len(points), space.domain.tdim
-    cells, reference, gap = np.zeros(count, np.int32), np.zeros((count, tdim)), np.full(count, np.inf)
-    which, candidates = _candidates(space, points) if count else (cells, cells)
-    if len(which):
-        places, gaps = _pull_back(space, points[which], candidates)
-        order = np.lexsort((gaps, which))
-        best = order[np.unique(which[order], return_index=True)[1]]
-        cells[which[best]], reference[which[best]], gap[which[best]] = (
-            candidates[best],
-            places[best],
-            gaps[best],
+        kept = np.flatnonzero(gaps <= least[which] + _TOUCHING)
+        self.index = which[kept]
+        super().__init__(space, cells[kept], reference[kept, None])
+        self.weights = 1 / total(space.comm, np.bincount(self.index, minlength=self.count))[self.index]
+        self.means = sparse.csr_array(
+            (self.weights, (self.index, np.arange(self.size))), (self.count, self.size)
         )
-    return cells, reference, gap
+        """Takes values at the sites to this rank's part of those at the points."""
+
+    def read(self, nodal: Array) -> Array:
+        """Values at the nodes, at all the points and on every rank."""
+        return total(self.space.comm, self.means @ (self.nodal_basis() @ nodal))
 
 
 def _candidates(space: Space, points: Array) -> tuple[Array, Array]:
@@ -103,9 +85,7 @@ def _pull_back(space: Space, points: Array, cells: Array) -> tuple[Array, Array]
 
 
 def _outside_message(space: Space, what: str, point: Array) -> str:
-    x = space.mesh.geometry.x[:, : space.domain.gdim]
-    low = total(space.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
-    high = total(space.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
+    low, high = space.domain.bounds()
     spans = ", ".join(
         f"{axis} from {a:.10g} to {b:.10g}" for axis, a, b in zip("xyz", low, high, strict=False)
     )

@@ -7,7 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.fem.space import Space
+from dbfe_fem.fem.space import Nodes, Space
+from dbfe_fem.geometry.domain import SYMMETRIES
+from dbfe_fem.problem import Support
+from dbfe_fem.symbolic.state import Slot, U
 
 
 def coordinate_element(space: Space) -> basix.finite_element.FiniteElement:
@@ -30,19 +33,21 @@ def tabulate(element: basix.finite_element.FiniteElement, reference: Array) -> A
 
 
 def quadrature_degree(space: Space) -> int:
-    return 2 * space.degree + 2 * (coordinate_element(space).degree > 1 or space.domain.tdim == 1)
+    is_richer = coordinate_element(space).degree > 1 or space.domain.tdim == 1
+    return 2 * space.degree + 2 * is_richer + SYMMETRIES[space.domain.symmetry]
 
 
 class Sites:
     """The same number of points in each of some cells, at `reference` (1 or cells, points, tdim).
 
     `x` (sites, gdim), `cells` (sites,) and `weights` (sites,) list them cell by cell.
+    The weights are in the true measure, and `sizes` in the mesh's own.
     """
 
     def __init__(self, space: Space, host_cells: Array, reference: Array) -> None:
         self.space, self.host_cells, self.reference = space, host_cells, reference
         self.size = len(host_cells) * reference.shape[1]
-        self._bases: dict[int | None, sparse.csr_array] = {}
+        self._bases: dict[Slot | tuple[Nodes, int | None], sparse.csr_array] = {}
 
     @cached_property
     def cells(self) -> Array:
@@ -54,8 +59,16 @@ class Sites:
         return (values @ cell_nodes(self.space, self.host_cells)).reshape(self.size, self.space.domain.gdim)
 
     @cached_property
-    def weights(self) -> Array:
+    def sizes(self) -> Array:
         return np.ones(self.size)
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.swept(self.sizes)
+
+    def swept(self, values: Array) -> Array:
+        domain = self.space.domain
+        return values * domain.swept(self.x[:, 0]) if domain.symmetry else values
 
     def _jacobians(self) -> Array:
         """(cells, 1 or points, gdim, tdim)."""
@@ -65,22 +78,35 @@ class Sites:
         nodes = cell_nodes(self.space, self.host_cells)
         return np.stack([slope @ nodes for slope in slopes], axis=-1)
 
-    def basis(self, axis: int | None = None) -> sparse.csr_array:
-        """The matrix that takes a field to its values here, or to its derivative along `axis`."""
-        if axis not in self._bases:
-            table = tabulate(self.space.functions.element.basix_element, self.reference)
+    def nodal_basis(self, nodes: Nodes | None = None, axis: int | None = None) -> sparse.csr_array:
+        """The matrix that takes values at the nodes to those here, or to the derivative along `axis`."""
+        key = (nodes := nodes or self.space.nodes), axis
+        if key not in self._bases:
+            table = tabulate(nodes.element, self.reference)
             entries = table[0]
             if axis is not None:
                 inverse = _pseudo_inverse(self._jacobians())
                 entries = sum(inverse[..., k, axis, None] * slope for k, slope in enumerate(table[1:]))
-            dofs = self.space.cell_dofs[self.host_cells][:, None, :]
+            dofs = nodes.cell_dofs[self.host_cells][:, None, :]
             shape = (len(self.host_cells), self.reference.shape[1], dofs.shape[2])
             data, columns = (np.broadcast_to(array, shape).flatten() for array in (entries, dofs))
             starts = np.arange(self.size + 1, dtype=np.int32 if data.size < 2**31 else np.int64) * shape[2]
-            self._bases[axis] = sparse.csr_array((data, columns, starts), shape=(self.size, self.space.size))
-        return self._bases[axis]
+            self._bases[key] = sparse.csr_array((data, columns, starts), shape=(self.size, nodes.size))
+        return self._bases[key]
 
-    def residuals(self, test: int | None, values: Array) -> Array:
+    def basis(self, slot: Slot = U) -> sparse.csr_array:
+        """The same for a slot of the state. All rows have as many entries, in one order for any axis."""
+        space, slot = self.space, slot.in_space
+        if slot not in self._bases:
+            if slot.field in space.lumps:
+                self._bases[slot] = _selection(np.full(self.size, space.lumps[slot.field]), space.size)
+            else:
+                own = self.nodal_basis(space.parts[slot.field], slot.axis)
+                columns = own.indices if space.is_plain else space.dofs[slot.field][own.indices]
+                self._bases[slot] = sparse.csr_array((own.data, columns, own.indptr), (self.size, space.size))
+        return self._bases[slot]
+
+    def residuals(self, test: Slot, values: Array) -> Array:
         """The integrals (space.size, k) of `values` (sites, k) times each test function, or a derivative."""
         return self.basis(test).T @ (self.weights[:, None] * values)
 
@@ -94,7 +120,7 @@ class CellSites(Sites):
         super().__init__(space, cells[cells < len(space.domain.all_cells())], points[None])
 
     @cached_property
-    def weights(self) -> Array:
+    def sizes(self) -> Array:
         return (_volumes(self._jacobians()) * self._rule_weights).ravel()
 
 
@@ -105,7 +131,7 @@ class FacetSites(Sites):
         topology, tdim, cell_type = space.mesh.topology, space.domain.tdim, space.mesh.basix_cell()
         topology.create_connectivity(tdim - 1, tdim)
         topology.create_connectivity(tdim, tdim - 1)
-        facets = facets[facets < topology.index_map(tdim - 1).size_local]
+        self.facets = facets = space.domain.owned(tdim - 1, facets)
         to_cells, to_facets = topology.connectivity(tdim - 1, tdim), topology.connectivity(tdim, tdim - 1)
         cells = to_cells.array[to_cells.offsets[facets]]
         corners = basix.geometry(cell_type)[np.array(basix.topology(cell_type)[tdim - 1])]
@@ -119,7 +145,7 @@ class FacetSites(Sites):
         super().__init__(space, cells, (corners[:, :1] + points @ edges)[self._side])
 
     @cached_property
-    def weights(self) -> Array:
+    def sizes(self) -> Array:
         return (_volumes(self._jacobians() @ self._tangents[:, None]) * self._rule_weights).ravel()
 
     @cached_property
@@ -131,17 +157,50 @@ class FacetSites(Sites):
         return (normals / np.linalg.norm(normals, axis=2, keepdims=True)).reshape(self.x.shape)
 
 
+class LumpSite(Sites):
+    """The one site, on rank 0, of terms that are not on the mesh."""
+
+    def __init__(self, space: Space) -> None:
+        super().__init__(
+            space, np.zeros(int(space.comm.rank == 0), np.int32), np.zeros((1, 1, space.domain.tdim))
+        )
+        self.x, self.weights = np.zeros((self.size, space.domain.gdim)), np.ones(self.size)
+
+
 class NodeSites(Sites):
-    """The nodes where `share` (a field) is positive. Their weights are those shares."""
+    """The entries of the state at which `share` (a field) is not zero. Their weights are those shares."""
 
     def __init__(self, space: Space, share: Array) -> None:
-        self.dofs = np.flatnonzero(share[: space.owned] > 0)
+        dofs, domain = np.flatnonzero(share[: space.owned]), space.domain
         hosts = np.zeros(space.size, dtype=np.int32)
-        hosts[space.cell_dofs] = np.arange(len(space.cell_dofs))[:, None]
-        super().__init__(space, hosts[self.dofs], np.zeros((1, 1, space.domain.tdim)))
-        self.x, self.weights = space.coordinates[self.dofs], share[self.dofs]
-        entries = (np.ones(self.size), self.dofs, np.arange(self.size + 1))
-        self._bases[None] = sparse.csr_array(entries, shape=(self.size, space.size))
+        x, reference = np.zeros((space.size, domain.gdim)), np.zeros((space.size, domain.tdim))
+        for name, nodes in space.parts.items():
+            by_cell = space.dofs[name][nodes.cell_dofs]
+            hosts[by_cell], reference[by_cell] = np.arange(len(by_cell))[:, None], nodes.element.points
+            x[space.dofs[name]] = nodes.coordinates
+        super().__init__(space, hosts[dofs], reference[dofs, None])
+        self.x, self.weights, self._own = x[dofs], share[dofs], _selection(dofs, space.size)
+        if space.is_plain:
+            self._bases[space.nodes, None] = self._own
+
+    def basis(self, slot: Slot = U) -> sparse.csr_array:
+        return self._own
+
+
+def normal_of(axis: int, sites: Sites) -> Array:
+    assert isinstance(sites, FacetSites)
+    return sites.normals[:, axis]
+
+
+def rule_on(space: Space, support: Support) -> Sites:
+    """For cells, facets or a lump."""
+    if support.kind == "cells":
+        return CellSites(space, np.unique(support.entities).astype(np.int32))
+    return FacetSites(space, support.entities) if support.kind == "facets" else LumpSite(space)
+
+
+def _selection(dofs: Array, size: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(dofs)), dofs, np.arange(len(dofs) + 1)), shape=(len(dofs), size))
 
 
 def _volumes(jacobians: Array) -> Array:

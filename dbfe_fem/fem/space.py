@@ -1,81 +1,140 @@
-"""The finite element space, and how its vectors are spread over the ranks.
+"""The nodes of a scalar field, and the state that is made of such fields and of single values."""
 
-A *field* holds this rank's owned entries, then copies of its ghosts. A *residual* or a matrix holds
-what this rank's cells contribute, and is never summed over ranks until a solve needs it. So products
-of matrices with fields, and their projections, need no exchange between neighbours.
-"""
-
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
-from mpi4py import MPI
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.fem.layout import Layout
 from dbfe_fem.geometry.domain import Domain
-from dbfe_fem.parallel import total
+from dbfe_fem.problem import Component
+
+type Tie = tuple[str, Array, str | None]
+"""A field, some facets, and the lump whose value it has there. With None, it is freed there again."""
 
 
-class Space:
-    """Lagrange elements of one degree. Fields and residuals are (size,) or (size, columns)."""
+class Nodes(Layout):
+    """Scalar Lagrange elements of one degree."""
 
     def __init__(self, domain: Domain, degree: int) -> None:
         self.domain, self.degree = domain, degree
-        self.mesh, self.comm = domain.mesh, domain.comm
-        self.functions = fem.functionspace(self.mesh, ("Lagrange", degree))
+        self.functions = fem.functionspace(domain.mesh, ("Lagrange", degree))
         self.index_map = self.functions.dofmap.index_map
-        self.owned: int = self.index_map.size_local
-        self.size: int = self.owned + self.index_map.num_ghosts
-        self.global_size: int = self.index_map.size_global
         self.cell_dofs: Array = self.functions.dofmap.list
-
-        owners, ghosts = np.asarray(self.index_map.owners), np.asarray(self.index_map.ghosts)
-        by_owner = np.argsort(owners, kind="stable")
-        self._ghosts = self.owned + by_owner
-        self._ghost_counts = np.bincount(owners, minlength=self.comm.size)
-        self._shared_counts = np.array(self.comm.alltoall(self._ghost_counts.tolist()))
-        shared = self._exchange(ghosts[by_owner], self._ghost_counts, self._shared_counts)
-        self._shared = shared - self.index_map.local_range[0]
-
-    def _exchange(self, rows: Array, sent: Array, received: Array) -> Array:
-        width = int(np.prod(rows.shape[1:]))
-        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
-        return result
-
-    def add_to_owners(self, residual: Array) -> Array:
-        """Sum a residual over the ranks, in place, and return its owned rows."""
-        if self.comm.size > 1:
-            rows = self._exchange(residual[self._ghosts], self._ghost_counts, self._shared_counts)
-            np.add.at(residual, self._shared, rows)
-        return residual[: self.owned]
-
-    def update_ghosts(self, field: Array) -> Array:
-        """Copy owners' entries to their ghosts, in place."""
-        if self.comm.size > 1:
-            field[self._ghosts] = self._exchange(field[self._shared], self._shared_counts, self._ghost_counts)
-        return field
-
-    def summed(self, residual: Array) -> Array:
-        """The field whose entries are a residual's sums over the ranks."""
-        self.add_to_owners(residual)
-        return self.update_ghosts(residual)
-
-    def largest(self, field: Array) -> float:
-        """The maximum norm; inf where an entry is not finite."""
-        local = np.abs(field).max(initial=0.0)
-        return float(total(self.comm, local if np.isfinite(local) else np.inf, MPI.MAX))
-
-    @cached_property
-    def numbers(self) -> Array:
-        """Each dof's number in the whole mesh."""
-        return self.index_map.local_to_global(np.arange(self.size, dtype=np.int32))
+        self.element = self.functions.element.basix_element
+        super().__init__(domain.comm, self.index_map.size_local, np.asarray(self.index_map.ghosts))
 
     @cached_property
     def coordinates(self) -> Array:
         return self.functions.tabulate_dof_coordinates()[:, : self.domain.gdim]
 
+    def on_facets(self, facets: Array) -> Array:
+        """A mask. Collective."""
+        marks = np.zeros(self.size)
+        marks[fem.locate_dofs_topological(self.functions, self.domain.tdim - 1, facets)] = 1
+        return self.summed(marks) > 0
+
+    def sums(self, by_cell: Array) -> Array:
+        """Each node's sum over its cells. Collective."""
+        dofs = self.cell_dofs[: len(by_cell)]
+        return self.summed(
+            np.bincount(dofs.ravel(), np.repeat(by_cell, dofs.shape[1]), self.size).astype(float)
+        )
+
     def function(self, field: Array, name: str) -> fem.Function:
         function = fem.Function(self.functions, name=name)
         function.x.array[:] = field
         return function
+
+
+class Space(Layout):
+    """The state: each component's values at its nodes, and `lumps`, which are single values.
+
+    `parts` holds each component's nodes, and `dofs` where they are in the state. Nodes that are tied to a
+    lump all have its one entry. Every rank holds every lump. `nodes` are those of the full degree, on which
+    random fields and results live. Entries are multiples of `units`, by field, so that all are alike in size.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        degree: int,
+        components: Sequence[Component] = (Component(),),
+        lumps: Sequence[str] = (),
+        ties: Sequence[Tie] = (),
+        units: Mapping[str, float] | None = None,
+    ) -> None:
+        self.domain, self.degree, self.mesh, comm = domain, degree, domain.mesh, domain.comm
+        self.components, self.units = tuple(components), dict(units or {})
+        kinds = {
+            lower: Nodes(domain, degree - lower) for lower in sorted({0, *(c.lower for c in components)})
+        }
+        self.nodes, self.parts = kinds[0], {c.name: kinds[c.lower] for c in components}
+        self.instant: set[str] = set()
+        """The fields and lumps whose equations hold no rate of their own."""
+        self.is_plain = len(components) == 1 and not lumps
+        """Whether the state is just one value a node."""
+        tied = {name: np.full(nodes.size, -1) for name, nodes in self.parts.items()}
+        for name, facets, lump in ties if lumps else ():
+            tied[name][self.parts[name].on_facets(facets)] = -1 if lump is None else lumps.index(lump)
+        own = {name: np.flatnonzero(tied[name][: nodes.owned] < 0) for name, nodes in self.parts.items()}
+        counts = comm.allgather(sum(map(len, own.values())))
+        # Rank 0 owns the lumps, after its nodes.
+        lump_numbers, counts[0] = counts[0] + np.arange(len(lumps)), counts[0] + len(lumps)
+        first, owned = sum(counts[: comm.rank]), counts[comm.rank]
+        numbers = self._numbered(own, first)
+        for name, which in tied.items():
+            numbers[name][which >= 0] = lump_numbers[which[which >= 0]]
+        held = np.concatenate([*numbers.values(), lump_numbers])
+        is_ghost = (held < first) | (held >= first + owned)
+        ghosts, met, which = np.unique(held[is_ghost], return_index=True, return_inverse=True)
+        local = (held - first).astype(np.int32)
+        local[is_ghost] = owned + np.argsort(np.argsort(met))[which]
+        *dofs, at_lumps = np.split(local, np.cumsum([nodes.size for nodes in self.parts.values()]))
+        self.dofs = dict(zip(self.parts, dofs, strict=True))
+        self.lumps: dict[str, int] = dict(zip(lumps, at_lumps.tolist(), strict=True))
+        super().__init__(comm, owned, ghosts[np.argsort(met)])
+
+    def _numbered(self, own: Mapping[str, Array], first: int) -> dict[str, Array]:
+        """Each node's number in the whole state. Components take turns, so a vector's stay together."""
+        turns = np.concatenate([rows / max(1, self.parts[name].owned) for name, rows in own.items()])
+        places = first + np.argsort(np.argsort(turns, kind="stable"))
+        numbers, start = {}, 0
+        for name, nodes in self.parts.items():
+            numbers[name] = np.zeros(nodes.size, dtype=np.int64)
+            numbers[name][own[name]] = places[start : (start := start + len(own[name]))]
+            nodes.update_ghosts(numbers[name])
+        return numbers
+
+    @property
+    def functions(self) -> fem.FunctionSpace:
+        return self.nodes.functions
+
+    @property
+    def coordinates(self) -> Array:
+        return self.nodes.coordinates
+
+    def unit(self, name: str) -> float:
+        return self.units.get(name, 1.0)
+
+    def spread(self, field: str, values: Array) -> Array:
+        """The state's entries that get `values` at a component's owned nodes. Ties add up."""
+        owned = self.parts[field].owned
+        return self.summed(np.bincount(self.dofs[field][:owned], values[:owned], self.size).astype(float))
+
+    def nodal(self, state: Array, field: str = "u") -> Array:
+        """One component at the `nodes`, in the user's units."""
+        values, own = self.unit(field) * state[self.dofs[field]], self.parts[field]
+        if own is self.nodes:
+            return values
+        table, raised = (
+            own.element.tabulate(0, self.nodes.element.points)[0, :, :, 0],
+            np.empty((self.nodes.size, *state.shape[1:])),
+        )
+        raised[self.nodes.cell_dofs] = np.einsum("pn,cn...->cp...", table, values[own.cell_dofs])
+        return raised
+
+    def function(self, state: Array, name: str, field: str = "u") -> fem.Function:
+        return self.nodes.function(self.nodal(state, field), name)

@@ -4,21 +4,18 @@ from collections.abc import Iterable, Set
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from dbfe_fem.fem.forms import MASS, Axis, Pattern
+from dbfe_fem.fem.forms import Pattern
 from dbfe_fem.fem.quadrature import Sites
 from dbfe_fem.symbolic.calculus import derivative, separate, split_by_state
-from dbfe_fem.symbolic.expression import GRADIENT, RATE, STATE, Expression
-
-
-def trial_axis(name: str) -> Axis:
-    return GRADIENT.index(name) if name in GRADIENT else None
+from dbfe_fem.symbolic.expression import Expression
+from dbfe_fem.symbolic.state import Slot, U, slot_of
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
     """The coefficient clock * scalar * shape on some sites.
 
-    A vector's `pattern` has one pair, (test, None).
+    A vector's `pattern` has one pair, of which only the `test` counts.
     """
 
     key: str
@@ -32,6 +29,10 @@ class Term:
     def coefficient(self) -> Expression:
         return self.clock * self.scalar * self.shape
 
+    @property
+    def test(self) -> Slot:
+        return self.pattern[0][0]
+
 
 @dataclass(frozen=True, eq=False)
 class NonlinearTerm:
@@ -39,9 +40,13 @@ class NonlinearTerm:
 
     key: str
     sites: Sites
-    test: Axis
+    test: Slot
     integrand: Expression
     slopes: dict[str, Expression]
+
+    def pattern(self, name: str) -> Pattern:
+        """Of the slope by that name."""
+        return ((self.test, slot_of(name).in_space),)
 
 
 @dataclass
@@ -60,7 +65,7 @@ class Terms:
     initial: list[Term] = field(default_factory=list)
 
     def separated(
-        self, key: str, sites: Sites, expression: Expression, pattern: Pattern = MASS
+        self, key: str, sites: Sites, expression: Expression, pattern: Pattern = ((U, U),)
     ) -> list[Term]:
         products = separate(expression, self.parameters, self.fields)
         return [
@@ -69,19 +74,19 @@ class Terms:
             if not p.shape.is_number(0)
         ]
 
-    def add_integrals(self, integrals: Iterable[tuple[str, Sites, Axis, Expression]]) -> None:
-        """Sort (key, sites, test axis, integrand). Equal coefficients share one term, as a Laplacian's do."""
-        shared: dict[tuple[Sites, bool, Expression], tuple[str, list[tuple[Axis, Axis]]]] = {}
+    def add_integrals(self, integrals: Iterable[tuple[str, Sites, Slot, Expression]]) -> None:
+        """Sort (key, sites, test, integrand). Equal coefficients share one term, as a Laplacian's do."""
+        shared: dict[tuple[Sites, bool, Expression], tuple[str, list[tuple[Slot, Slot]]]] = {}
         for key, sites, test, integrand in integrals:
             coefficients, rest = split_by_state(integrand)
             for name, coefficient in coefficients.items():
                 if name is None:
-                    self.loads += self.separated(key, sites, coefficient, ((test, None),))
+                    self.loads += self.separated(key, sites, coefficient, ((test, test),))
                 else:
-                    _, pairs = shared.setdefault((sites, name == RATE, coefficient), (key, []))
-                    pairs.append((test, trial_axis(name)))
+                    _, pairs = shared.setdefault((sites, slot_of(name).is_rate, coefficient), (key, []))
+                    pairs.append((test, slot_of(name).in_space))
             if not rest.is_number(0):
-                slopes = {name: derivative(rest, name) for name in sorted(rest.names & STATE)}
+                slopes = {name: derivative(rest, name) for name in rest.state}
                 self.nonlinear.append(NonlinearTerm(key, sites, test, rest, slopes))
         for (sites, is_rate, coefficient), (key, pairs) in shared.items():
             (self.mass if is_rate else self.stiffness).extend(
@@ -110,9 +115,13 @@ class Terms:
     @property
     def is_symmetric(self) -> bool:
         """Whether the matrix of an implicit step is."""
-        patterns = [term.pattern for term in (*self.mass, *self.stiffness)]
-        patterns += [((t.test, trial_axis(name)),) for t in self.nonlinear for name in t.slopes]
-        return all(map(is_symmetric, patterns))
+        return all(is_symmetric(pattern) for _, pattern in self.couplings)
+
+    @property
+    def couplings(self) -> list[tuple[Sites, Pattern]]:
+        """All that goes into that matrix."""
+        linear = [(term.sites, term.pattern) for term in (*self.mass, *self.stiffness)]
+        return linear + [(term.sites, term.pattern(name)) for term in self.nonlinear for name in term.slopes]
 
 
 def is_symmetric(pattern: Pattern) -> bool:

@@ -1,26 +1,23 @@
 """A distributed mesh with its named regions and boundaries."""
 
 import math
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import basix
 import numpy as np
-from dolfinx import graph, la
+from dolfinx import la
 from dolfinx import mesh as meshes
 from mpi4py import MPI
 
-from dbfe_fem import limits
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError, Notice, suggestion
 from dbfe_fem.geometry.entity_measure import entity_measures, entity_nodes
 from dbfe_fem.parallel import on_each, total
 
-SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
-# Less than the mesh and one matrix take, so that only hopeless sizes are refused.
-BYTES_PER_CELL = 400
+SYMMETRIES = {None: 0, "cylindrical": 1, "spherical": 2}
+"""The power of the radius in the true measure."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +26,7 @@ class Domain:
 
     `regions` holds this rank's cell indices, and `boundaries` its facet indices, ghost copies included.
     `region_tags` and `boundary_tags` give the names of the groups that also have a number.
+    Under a `symmetry`, x is the radius, and the mesh stands for all that it sweeps.
     """
 
     mesh: meshes.Mesh
@@ -37,11 +35,64 @@ class Domain:
     region_tags: dict[int, str] = field(default_factory=dict)
     boundary_tags: dict[int, str] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
+    symmetry: str | None = None
 
     def __post_init__(self) -> None:
         # This is collective. Once it is done, any rank may look up its facets alone.
         self.mesh.topology.create_connectivity(self.tdim - 1, self.tdim)
         self.mesh.topology.create_connectivity(self.tdim, self.tdim - 1)
+        if self.symmetry is not None:
+            self._check_symmetry()
+
+    def _check_symmetry(self) -> None:
+        what = f"symmetry = {self.symmetry!r}"
+        if self.symmetry not in ("cylindrical", "spherical"):
+            raise InputError(f"{what}: give 'cylindrical' or 'spherical'.")
+        if self.gdim + SYMMETRIES[self.symmetry] > 3:
+            needed = "one dimension" if self.symmetry == "spherical" else "one or two dimensions"
+            raise InputError(f"{what} needs a mesh in {needed}, and this one has {self.gdim}. Remove it.")
+        low, high = self.bounds()[:, 0]
+        if low < -1e-9 * high or high <= 0:
+            raise InputError(
+                f"{what} makes x the radius, but the mesh reaches the negative x = {low:.6g}. Mesh only x >= "
+                "0."
+            )
+
+    def swept(self, radii: Array) -> Array:
+        """The true measure over the mesh's own, at these x."""
+        power = SYMMETRIES[self.symmetry]
+        return max(1.0, 2 * np.pi * power) * np.abs(radii) ** power
+
+    def bounds(self) -> Array:
+        """The lowest and highest coordinates, (2, gdim). Collective."""
+        x = self.mesh.geometry.x[:, : self.gdim]
+        low, high = total(
+            self.comm, [x.min(axis=0, initial=np.inf), -x.max(axis=0, initial=-np.inf)], MPI.MIN
+        )
+        return np.array([low, -high])
+
+    def owned(self, dim: int, entities: Array) -> Array:
+        return entities[entities < self.mesh.topology.index_map(dim).size_local]
+
+    def measure(self, dim: int, entities: Array) -> float:
+        """The true length, area or volume of all ranks' entities. Collective."""
+        sizes = entity_measures(
+            self.mesh, dim, self.owned(dim, entities), self.swept if self.symmetry else None
+        )
+        return float(total(self.comm, sizes.sum()))
+
+    def is_on_axis(self, facets: Array) -> bool:
+        """Whether a symmetry leaves them no area. Collective."""
+        if not self.symmetry:
+            return False
+        radii = self.mesh.geometry.x[self.facet_vertices(facets), 0]
+        return bool(total(self.comm, radii.max(initial=0.0), MPI.MAX) <= 1e-14 * self.bounds()[1, 0])
+
+    def midpoints(self) -> Array:
+        """Of this rank's cells, (cells, gdim)."""
+        corners = len(basix.geometry(self.mesh.basix_cell()))
+        vertices = self.mesh.geometry.dofmaps[0][self.all_cells(), :corners]
+        return self.mesh.geometry.x[vertices, : self.gdim].mean(axis=1)
 
     @property
     def comm(self) -> MPI.Comm:
@@ -85,21 +136,12 @@ class Domain:
 
     def summary(self) -> dict[str, Any]:
         """The number of cells, and the measures of the mesh and of each group. Collective."""
-        sizes = entity_measures(self.mesh, self.tdim, self.all_cells())
-        owned_facets = self.mesh.topology.index_map(self.tdim - 1).size_local
-
-        def summed(local: Array) -> float:
-            return float(total(self.comm, local.sum()))
-
         return {
             "cells": int(self.mesh.topology.index_map(self.tdim).size_global),
-            "measure": summed(sizes),
-            "regions": {name: summed(sizes[own[own < len(sizes)]]) for name, own in self.regions.items()},
-            "boundaries": {
-                name: summed(entity_measures(self.mesh, self.tdim - 1, facets[facets < owned_facets]))
-                for name, facets in self.boundaries.items()
-            },
-        }
+            "measure": self.measure(self.tdim, self.all_cells()),
+            "regions": {name: self.measure(self.tdim, cells) for name, cells in self.regions.items()},
+            "boundaries": {name: self.measure(self.tdim - 1, own) for name, own in self.boundaries.items()},
+        } | ({"symmetry": self.symmetry} if self.symmetry else {})
 
 
 def _look_up(kind: str, wanted: str | int, groups: Mapping[str, Array], tags: Mapping[int, str]) -> Array:
@@ -118,79 +160,3 @@ def _look_up(kind: str, wanted: str | int, groups: Mapping[str, Array], tags: Ma
 def check_scale(scale: float) -> None:
     if not 0 < scale < math.inf:
         raise InputError(f"mesh.scale = {scale}: give a positive number.")
-
-
-def box(
-    comm: MPI.Comm, corners: Sequence[Sequence[float]], cells: Sequence[int], scale: float = 1.0
-) -> Domain:
-    """Intervals, triangles or tetrahedra between two corners, with `cells` divisions along each axis."""
-    check_scale(scale)
-    _check_box(corners, cells)
-    _check_size(comm, cells)
-    low, high = np.array(corners, dtype=float) * scale
-    counts = [int(count) for count in cells]
-    options = {"ghost_mode": meshes.GhostMode.none, "partitioner": _blocks(counts) if comm.size > 1 else None}
-    if len(counts) == 1:
-        mesh = meshes.create_interval(comm, counts[0], [low[0], high[0]], **options)
-    else:
-        create = meshes.create_rectangle if len(counts) == 2 else meshes.create_box
-        mesh = create(comm, [low, high], counts, **options)
-    domain = Domain(mesh)
-    facets = domain.boundary_where(lambda x: np.ones(x.shape[1]))
-    x = mesh.geometry.x[domain.facet_vertices(facets)]
-    for axis, count in enumerate(counts):
-        for name, plane in zip(SIDES[axis], (low[axis], high[axis]), strict=True):
-            near = np.abs(x[:, :, axis] - plane) < (high[axis] - low[axis]) / count / 4
-            domain.boundaries[name] = facets[near.all(axis=1)]
-    return domain
-
-
-def _check_box(corners: Sequence[Sequence[float]], cells: Sequence[int]) -> None:
-    if len(corners) != 2 or len(corners[0]) != len(corners[1]) or not 1 <= len(corners[0]) <= 3:
-        raise InputError(f"mesh.box = {corners}: give two corners with 1, 2 or 3 coordinates each.")
-    if not all(-math.inf < low < high < math.inf for low, high in zip(*corners, strict=True)):
-        raise InputError(f"mesh.box = {corners}: the first corner must be below the second on every axis.")
-    if len(cells) != len(corners[0]) or not all(count >= 1 and count % 1 == 0 for count in cells):
-        raise InputError(
-            f"mesh.cells = {list(cells)}: give a positive whole number for each of the box's "
-            f"{len(corners[0])} axes."
-        )
-
-
-def _check_size(comm: MPI.Comm, cells: Sequence[int]) -> None:
-    count = math.prod(int(n) for n in cells) * math.factorial(len(cells))
-    asked = f"mesh.cells = {list(cells)} makes {count:,} cells"
-    if count > limits.CELLS:
-        raise InputError(f"{asked}, past the limit of {limits.CELLS:,}. Use fewer cells.")
-    here = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    memory = sum(dict(comm.allgather((MPI.Get_processor_name(), here))).values())
-    if count * BYTES_PER_CELL > memory:
-        raise InputError(
-            f"{asked}, which need over {count * BYTES_PER_CELL / 2**30:.0f} GiB of memory, and there is "
-            f"{memory / 2**30:.0f} GiB. Use fewer cells, or more machines."
-        )
-
-
-def _blocks(counts: list[int]) -> Callable[..., Any]:
-    """A partitioner that bisects the box's longest side again and again: no graph has to be built."""
-
-    def partition(_comm: Any, parts: int, _types: Any, cells: list[Array]) -> Any:
-        lowest_vertex = cells[0].reshape(-1, len(counts) + 1).min(axis=1)
-        index = np.column_stack(np.unravel_index(lowest_vertex, np.add(counts, 1), order="F"))
-        owners = _bisect(index + 0.5, np.array(counts, dtype=float), parts)
-        return graph.adjacencylist(owners[:, None])._cpp_object
-
-    return partition
-
-
-def _bisect(points: Array, extent: Array, parts: int) -> Array:
-    """The part that holds each of `points` (n, dim), in a box from the origin to `extent`."""
-    owners = np.zeros(len(points), dtype=np.int32)
-    if parts > 1 and len(points):
-        half = parts // 2
-        along = np.arange(len(extent)) == extent.argmax()
-        cut = extent.max() * half / parts
-        below = points[:, extent.argmax()] < cut
-        owners[below] = _bisect(points[below], np.where(along, cut, extent), half)
-        owners[~below] = half + _bisect(points[~below] - along * cut, extent - along * cut, parts - half)
-    return owners

@@ -1,6 +1,6 @@
 """Lengths, areas and volumes of cells and facets, straight or curved, with no form to compile."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import basix
 import numpy as np
@@ -16,20 +16,27 @@ def entity_nodes(mesh: Mesh, dim: int, entities: Array) -> Array:
     return entities_to_geometry(mesh, dim, np.asarray(entities, dtype=np.int32))
 
 
-def entity_measures(mesh: Mesh, dim: int, entities: Array) -> Array:
-    """The measure of each entity. A point's is 1."""
-    if dim == 0 or len(entities) == 0:
-        return np.ones(len(entities))
+def entity_measures(
+    mesh: Mesh, dim: int, entities: Array, density: Callable[[Array], Array] | None = None
+) -> Array:
+    """The measure of each entity, with a `density` that depends on x. A point's is 1, times that."""
+    if len(entities) == 0:
+        return np.ones(0)
+    x, nodes = mesh.geometry.x[:, : mesh.geometry.dim], entity_nodes(mesh, dim, entities)
+    if dim == 0:
+        return density(x[nodes[:, 0], 0]) if density else np.ones(len(entities))
     coordinate_map = mesh.geometry.cmaps[0]
     shape = basix.cell.subentity_types(mesh.basix_cell())[dim][0]
     element = basix.create_element(
         basix.ElementFamily.P, shape, coordinate_map.degree, basix.LagrangeVariant(coordinate_map.variant)
     )
-    affine = element.dim == dim + 1
-    points, weights = basix.make_quadrature(shape, 0 if affine else 3 * coordinate_map.degree + 2)
-    x = mesh.geometry.x[:, : mesh.geometry.dim]
-    blocks = jacobians(element, points, x, entity_nodes(mesh, dim, entities))
-    return np.concatenate([np.linalg.norm(orientation(block), axis=-1) @ weights for block in blocks])
+    is_constant = element.dim == dim + 1 and not density
+    points, weights = basix.make_quadrature(shape, 0 if is_constant else 3 * coordinate_map.degree + 2)
+    blocks = jacobians(element, points, x, nodes)
+    sizes = np.concatenate([np.linalg.norm(orientation(block), axis=-1) for block in blocks])
+    if density:
+        sizes *= density(x[nodes, 0] @ element.tabulate(0, points)[0, :, :, 0].T)
+    return sizes @ weights
 
 
 def jacobians(

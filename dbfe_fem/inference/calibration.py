@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
+from dbfe_fem.arrays import evenly
 from dbfe_fem.errors import log
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.decide import decide
@@ -13,6 +16,7 @@ from dbfe_fem.inference.survey import Survey, prepare_runs, sharpen
 from dbfe_fem.inference.training import fit_rough_steps
 from dbfe_fem.inference.verdicts import Judged, conclude, correct, sample_simulator
 from dbfe_fem.progress import stage
+from dbfe_fem.sampling.evidence import Evidence, bridge
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +70,29 @@ def calibrate_directly(context: Context) -> Outcome:
     with context.stopwatch.phase("search"):
         survey = search(context)[0]
     return Outcome(sample_simulator(context, survey), survey)
+
+
+def log_evidence(context: Context, outcome: Outcome) -> Evidence:
+    """That of the density that the chains ran on, corrected by the simulator runs that checked them."""
+    judged, built, policy, costs = outcome.judged, outcome.built, context.policy, context.forward.costs()
+    draws, respond, cost = judged.chains.flat, context.forward.simulate, costs.simulator
+    if built and not judged.by_simulator:
+        unserved = (
+            built.surrogate.locate(context.inner(draws[evenly(len(draws), policy.evidence_draws[1])]))[0] < 0
+        )
+        respond, cost = built.surrogate, unserved.mean() * costs.stand_in
+    some = draws[
+        evenly(len(draws), int(np.clip(policy.cheap_seconds / (cost + 1e-12), *policy.evidence_draws)))
+    ]
+    with context.stopwatch.phase("sampling"):
+        found = bridge(
+            context.posterior.density(respond),
+            some,
+            judged.chains.ess.min(),
+            outcome.survey.pool.mixture,
+            context.rng,
+        )
+    return found + judged.evidence_change
 
 
 def _report(state: State) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from dbfe_fem.arrays import Array
 from dbfe_fem.inference.posterior import Posterior
 from dbfe_fem.sampling.covariance import effective_count
+from dbfe_fem.sampling.evidence import Evidence, log_mean
 from dbfe_fem.sampling.importance import normalised
 from dbfe_fem.surrogate.expansions import LocalExpansion, Responses
 
@@ -84,7 +85,7 @@ class Comparison:
         """The squared norm of each chaos term, in the units of `error`."""
         terms = (expansion.interpolation @ expansion.record).T
         gains = self.posterior.gains(self._typical, terms[0], 1e-3 * np.linalg.norm(terms[1:], axis=0))
-        white = self._whiten(terms * gains)
+        white = self._whiten((gains @ terms.T).T)
         return np.sum(white**2, axis=1) + self._probe_scale**2 @ expansion.probes**2
 
     def sharpness(self, among: Array) -> float:
@@ -93,7 +94,7 @@ class Comparison:
         spread = np.sqrt(readings.var(axis=0).mean())
         noise = self.posterior.likelihood.noise_std(self.posterior.values(self._typical[None]))[0]
         gains = self.posterior.gains(self._typical, readings.mean(axis=0), 1e-3 * spread)
-        return float(spread * np.linalg.norm(gains / noise))
+        return float(spread * self.posterior.sensitivity(gains, noise))
 
     def extra_variance(self) -> Array:
         """A variance (readings,) that, added to the noise, covers the errors."""
@@ -102,16 +103,21 @@ class Comparison:
         # Errors that go together do not average out over the readings.
         return squares * max(1.0, np.linalg.norm(errors / np.sqrt(squares), 2) ** 2 / len(errors))
 
-    def _weights(self) -> Array:
-        """Of the runs, as importance weights of simulator against stand-in. Empty if they cannot be told."""
+    def _log_ratios(self) -> Array:
+        """At the runs, of the simulator's density over the stand-in's. Empty if they cannot be told."""
         scores, posterior = self.runs.scores, self.posterior
         exact, ours = (
             posterior.height(scores, posterior.predict(scores, r.readings))
             for r in (self.runs.responses, self._ours)
         )
-        return (
-            normalised(exact - ours) if np.isfinite(exact).any() and np.isfinite(ours).all() else np.empty(0)
-        )
+        return exact - ours if np.isfinite(exact).any() and np.isfinite(ours).all() else np.empty(0)
+
+    def _weights(self) -> Array:
+        return normalised(ratios) if len(ratios := self._log_ratios()) else ratios
+
+    def evidence_change(self) -> Evidence:
+        """What the simulator adds to the stand-in's log evidence, if the runs are at the stand-in's draws."""
+        return log_mean(ratios) if len(ratios := self._log_ratios()) else Evidence(0.0, np.inf)
 
     def efficiency(self) -> float:
         """Of the importance weights: 1 where the two posteriors agree."""

@@ -27,9 +27,10 @@ def residual_notices(likelihood: Likelihood, predicted: Array, values: Values) -
             Notice(
                 "misfit",
                 f"The model does not fit the readings: residuals are {excess:.3g} times as large as the "
-                f"noise explains, and largest at {_sensor(likelihood, worst)}, "
-                f"t = {likelihood.times[worst]:g}. The intervals cannot be trusted. Check the units, the "
-                f"sensor positions and the equation; then make the noise a parameter, or {remedy}.",
+                f"noise explains, and largest at {_sensor(likelihood, worst)}"
+                f"{f', t = {likelihood.times[worst]:g}' * bool(likelihood.times.any())}. The intervals "
+                "cannot be trusted. Check the units, the sensor positions and the equation; then make the "
+                f"noise a parameter, or {remedy}.",
             )
         )
     if streaks := _streaks(likelihood, white):
@@ -108,8 +109,8 @@ def _streaks(likelihood: Likelihood, white: Array) -> str | None:
 
 
 def _sensor(likelihood: Likelihood, reading: int | np.intp) -> str:
-    position = ", ".join(f"{coordinate:g}" for coordinate in likelihood.points[reading])
-    return f"the sensor at ({position}) in {likelihood.noise.readings[likelihood.noise.sets[reading]].source}"
+    noise = likelihood.noise
+    return f"the {noise.describe(int(reading))} in {noise.readings[noise.sets[reading]].source}"
 
 
 def _conflict(name: str, draws: Array) -> str:

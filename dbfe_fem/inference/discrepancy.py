@@ -1,5 +1,7 @@
 """The model's error: a Gaussian process in space, independent between observation times."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +9,7 @@ from scipy.linalg import solve_triangular
 
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.errors import InputError
+from dbfe_fem.problem import Readings
 
 MOST_SENSORS = 3000
 JITTER = 4e-15
@@ -46,7 +49,26 @@ class Block:
         return white, volume
 
 
-def find_blocks(points: Array, times: Array) -> list[Block]:
+def blocks_of(readings: Sequence[Readings]) -> list[Block]:
+    """Each experiment has a discrepancy of its own; and in it, so has each sensor that is not at a point."""
+    groups, start = defaultdict(list), 0
+    for table in readings:
+        for number in np.unique(table.part_numbers) if table.has_discrepancy else ():
+            rows = start + np.flatnonzero(table.part_numbers == number)
+            groups[table.experiment, str(table.parts[number]) if number >= 0 else ""].append(rows)
+        start += len(table.times)
+    points, times = (
+        np.nan_to_num(np.vstack([t.points for t in readings])),
+        np.concatenate([t.times for t in readings]),
+    )
+    return [
+        Block(rows[block.index], block.squares)
+        for rows in map(np.concatenate, groups.values())
+        for block in _find_blocks(points[rows], times[rows])
+    ]
+
+
+def _find_blocks(points: Array, times: Array) -> list[Block]:
     """Group readings at `points` (m, axes) by time, and the times by their sensors."""
     places, sensors = np.unique(points, axis=0, return_inverse=True)
     sensors = sensors.ravel()

@@ -6,7 +6,7 @@ import numpy as np
 
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.errors import InputError
-from dbfe_fem.inference.discrepancy import Block, find_blocks, log_volume, solve_lower
+from dbfe_fem.inference.discrepancy import Block, blocks_of, log_volume, solve_lower
 from dbfe_fem.inference.noise import Noise, Values
 from dbfe_fem.problem import Readings
 
@@ -31,14 +31,17 @@ class Likelihood:
         strengths = [f"discrepancy.strength_{axis}" for axis in "xyz"[: self.points.shape[1]]]
         self.hyperparameters = ("discrepancy.variance", *strengths) if discrepancy else ()
         self._names = self.noise.names + self.hyperparameters
-        self._dense = discrepancy and self.noise.correlated
+        self._blocks = blocks_of(readings) if discrepancy else []
+        self._is_plain = np.ones(len(self.observed), dtype=bool)
+        for block in self._blocks:
+            self._is_plain[block.index] = False
+        self._dense = self.noise.correlated and bool(np.any(self.noise.is_timed & ~self._is_plain))
         size = len(self.observed)
         if self._dense and size > MOST_DENSE_READINGS:
             raise InputError(
                 f"[discrepancy] together with a correlation_time allows {MOST_DENSE_READINGS} readings, and "
                 f"there are {size}. Thin the readings, or remove one of the two."
             )
-        self._blocks = find_blocks(self.points, self.times) if discrepancy else []
         self._numbers_per_draw = (
             size**2 if self._dense else max([size, *(b.squares[0].size for b in self._blocks)])
         )
@@ -125,6 +128,9 @@ class Likelihood:
             return solve_lower(factors, residuals[:, None])[:, 0], log_volume(factors)
         noise = self.noise.variance(values, extra)
         white, volume = np.empty_like(residuals), np.zeros(1)
+        if self._is_plain.any():
+            white, volume = self.noise.whiten(residuals, values, extra)
+            volume = volume - np.log(noise[:, ~self._is_plain]).sum(axis=1) / 2
         for block in self._blocks:
             kernel = self._kernel(block, values)
             white[:, block.index], part = block.whiten(

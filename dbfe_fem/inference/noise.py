@@ -25,13 +25,13 @@ class Noise:
         sizes = [len(part.values) for part in readings]
         self.sets = np.repeat(np.arange(len(sizes)), sizes)
         self.times = np.concatenate([part.times for part in readings]).astype(float)
-        places = np.column_stack([self.sets, np.concatenate([part.points for part in readings])])
+        places = np.column_stack([self.sets, np.concatenate([part.places for part in readings])])
         self.sensors = np.unique(places, axis=0, return_inverse=True)[1].ravel()
         self._order = np.lexsort((self.times, self.sensors))
         follows = np.diff(self.sensors[self._order]) == 0
         self.later, self.earlier = self._order[1:][follows], self._order[:-1][follows]
-        self._timed = np.array([part.correlation_time is not None for part in readings])[self.sets]
-        linked = self._timed[self.later]
+        self.is_timed = np.array([part.correlation_time is not None for part in readings])[self.sets]
+        linked = self.is_timed[self.later]
         self._to, self._from = self.later[linked], self.earlier[linked]
         self._gaps = self.times[self._to] - self.times[self._from]
         self.correlated = bool(linked.any())
@@ -53,6 +53,11 @@ class Noise:
                 f"t = {self.times[repeated[0]]:g}, which noise with a correlation_time cannot explain. "
                 "Average them, or remove correlation_time."
             )
+
+    def describe(self, reading: int) -> str:
+        """Its sensor, in words."""
+        number = int(self.sets[reading])
+        return f"sensor {self.readings[number].sensor(reading - int(np.searchsorted(self.sets, number)))}"
 
     def variance(self, values: Values, extra: Array | None = None) -> Array:
         """The variance (1 or count, m) of each reading, plus `extra` (m,)."""
@@ -103,7 +108,7 @@ class Noise:
 
     def covariance(self, values: Values, extra: Array | None) -> Array:
         """The dense covariance (1 or count, m, m)."""
-        linked = (self.sensors[:, None] == self.sensors) & self._timed
+        linked = (self.sensors[:, None] == self.sensors) & self.is_timed
         rows, columns = np.nonzero(linked | np.eye(len(linked), dtype=bool))
         std = np.sqrt(self.variance(values, extra))
         decay = np.abs(self.times[rows] - self.times[columns]) * self._rates(values)[:, self.sets[rows]]

@@ -100,6 +100,8 @@ class Policy:
     """Of the posterior: so much of it may lie where runs fail, or where an expansion has lost it."""
     unsearched_share: float = 0.05
     """Of the prior: so much of it may lie where runs fail, if that is far from the posterior."""
+    evidence_draws: tuple[int, int] = (100, 1000)
+    """On each side of the bridge: the fewest, and the most where they cost less than `cheap_seconds`."""
     least_budget: int = 500
     """Fewer simulator runs cannot give a corrected chain its effective size."""
 

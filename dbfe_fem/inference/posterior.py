@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.errors import ConvergenceError
@@ -18,6 +19,8 @@ from dbfe_fem.symbolic.expression import COORDINATES
 class Posterior:
     """Works on normal scores (count, d): first those of `inner`, which u depends on, then the `outer`
     rest. The columns `scaling` set only the size of the noise or the discrepancy; the others are `acting`.
+
+    "u at the readings" is all that they need of the state: by set, by each of its `taps`, and by reading.
     """
 
     def __init__(self, problem: Problem, inner: Unknowns, fields: Mapping[str, Any]) -> None:
@@ -39,7 +42,18 @@ class Posterior:
         self.scaling = np.array([s.start for name, s in outer_columns.items() if name in noise], dtype=int)
         self.acting = np.setdiff1d(np.arange(self.dimension), self.scaling)
         self._readings = problem.readings
-        self._reads_u = all(part.measures.value == "u" for part in self._readings)
+        self._reads_u = all(
+            part.taps == [part.measures.value] and all((unit == 1).all() for unit in part.units.values())
+            for part in self._readings
+        )
+        starts = np.cumsum([0, *(len(part.times) for part in self._readings)])
+        taps = [
+            (np.arange(*starts[i : i + 2]), n)
+            for i, part in enumerate(self._readings)
+            for n in range(len(part.taps))
+        ]
+        self._reading_of = np.concatenate([rows for rows, _ in taps])
+        self._layers = np.concatenate([np.full(len(rows), number) for rows, number in taps])
         self._modes_at_sensors = [
             {name: fields[name](part.points) for name in part.measures.names & fields.keys()}
             for part in self._readings
@@ -58,14 +72,18 @@ class Posterior:
         """What the sensors read (count, readings), given u there."""
         if self._reads_u:
             return u
-        measured, start = np.empty_like(u), 0
+        measured, start, tap = np.empty((len(u), len(self.likelihood.observed))), 0, 0
         for part, modes in zip(self._readings, self._modes_at_sensors, strict=True):
             own = slice(start, start := start + len(part.times))
             symbols = {
                 name: values[name][:, None] for name in part.measures.names & values.keys() - modes.keys()
             }
             symbols |= {name: values[name] @ at_sensors.T for name, at_sensors in modes.items()}
-            symbols |= dict(zip(COORDINATES, part.points.T, strict=False)) | {"t": part.times, "u": u[:, own]}
+            symbols |= (
+                dict(zip(COORDINATES, part.points.T, strict=False)) | {"t": part.times} | dict(part.known)
+            )
+            for name in part.taps:
+                symbols[name] = u[:, tap : (tap := tap + len(part.times))] * part.units.get(name, 1.0)
             measured[:, own] = part.measures(symbols)
         return measured
 
@@ -73,11 +91,19 @@ class Posterior:
         """As `measure`, for normal scores."""
         return u if self._reads_u else self.measure(u, self.values(scores))
 
-    def gains(self, scores: Array, u: Array, step: Array) -> Array:
-        """How much each reading changes with u there (readings,), for the draw `scores` (d,)."""
-        step = step + 1e-9 * np.abs(u) + 1e-200
-        below, above = self.predict(scores[None], np.array([u - step, u + step]))
-        return np.nan_to_num((above - below) / (2 * step), nan=1.0, posinf=1.0, neginf=1.0)
+    def gains(self, scores: Array, u: Array, step: Array | float) -> sparse.csr_array:
+        """How the readings change with u there, (readings, len(u)), for the draw `scores` (d,)."""
+        step, slopes = step + 1e-9 * np.abs(u) + 1e-200, np.ones(len(u))
+        for layer in () if self._reads_u else range(self._layers.max() + 1):
+            own = self._layers == layer
+            below, above = self.predict(scores[None], np.array([u - step * own, u + step * own]))
+            slopes[own] = (above - below)[self._reading_of[own]] / (2 * step[own])
+        slopes = np.nan_to_num(slopes, nan=1.0, posinf=1.0, neginf=1.0)
+        return sparse.csr_array((slopes, (self._reading_of, np.arange(len(u)))))
+
+    def sensitivity(self, gains: sparse.csr_array, noise: Array) -> float:
+        """The size, against a `noise` (readings,), of an error of 1 in all of u."""
+        return float(np.linalg.norm(gains.data / np.repeat(noise, np.diff(gains.indptr)))) + 1e-300
 
     def residuals(self, scores: Array, u: Array, typical: Array) -> Array:
         """Observed less predicted (count, readings), whitened with the noise of the draw `typical` (d,)."""

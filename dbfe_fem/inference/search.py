@@ -175,7 +175,9 @@ def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits,
         followed, waiting = (could_matter(context, some, floor) for some in (followed, waiting))
         waiting = could_matter(context, measured(context, waiting, MOST_RUNS), floor)
         # Between candidates, an error tells in proportion to residuals that are larger than the noise.
-        leverage = np.maximum(1, (len(followed) > 1) * followed.misfits / np.sqrt(followed.fits.u.shape[1]))
+        leverage = np.maximum(
+            1, (len(followed) > 1) * followed.misfits / np.sqrt(len(context.posterior.likelihood.observed))
+        )
         error = float((leverage * followed.errors)[followed.is_measured].max(initial=0.0))
         step_error = followed.step_errors.max() * (len(followed) > 1)
         if not len(waiting) and max(error, step_error) <= policy.search_error:

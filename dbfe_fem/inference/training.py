@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.inference.context import Context
@@ -37,11 +38,11 @@ class _Shift:
 
     likelihood: Likelihood
     noise: Mapping[str, float]
-    gains: Array
+    gains: sparse.csr_array
     spread: Array | None
 
     def __call__(self, errors: Array) -> float:
-        white = self.likelihood.whiten((self.gains * errors)[None], self.noise)[0]
+        white = self.likelihood.whiten((self.gains @ errors)[None], self.noise)[0]
         whole = float(np.linalg.norm(white))
         if self.spread is None:
             return whole / _STEP_ERROR
@@ -54,7 +55,11 @@ def fit_rough_steps(context: Context) -> None:
     """Over the prior. Solves still keep within the noise, since a climb's differences are no longer."""
     posterior = context.posterior
     noise = posterior.likelihood.noise_std(posterior.values(np.zeros((1, posterior.dimension))))
-    least = _STEP_ERROR / np.linalg.norm(1 / noise)
+    units = [
+        np.broadcast_to(part.units.get(part.taps[0], 1.0), len(part.times))
+        for part in posterior.likelihood.noise.readings
+    ]
+    least = _STEP_ERROR / np.linalg.norm(np.concatenate(units) / noise)
     context.forward.fit_steps([InputLaw(posterior.inner)], Tolerance(least=float(least)))
 
 
@@ -72,6 +77,6 @@ def fit_steps(context: Context, laws: list[InputLaw], draws: Array, *, is_one_pe
         len(sound)
     )
     is_known = is_one_peak and len(sound) > STEP_DRAWS / 4
-    least = _STEP_ERROR / np.linalg.norm(gains / noise[quiet % len(noise)] + 1e-300)
+    least = _STEP_ERROR / posterior.sensitivity(gains, noise[quiet % len(noise)])
     shift = _Shift(likelihood, scalars, gains, spread if is_known else None)
     context.forward.fit_steps(laws, Tolerance(shift, float(least)))

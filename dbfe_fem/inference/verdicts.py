@@ -4,7 +4,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -19,6 +19,7 @@ from dbfe_fem.progress import counted, stage
 from dbfe_fem.sampling.convergence import WANTED_ESS, Chains
 from dbfe_fem.sampling.delayed import delayed_acceptance
 from dbfe_fem.sampling.density import LogDensity
+from dbfe_fem.sampling.evidence import Evidence
 from dbfe_fem.sampling.importance import normalised, resample
 from dbfe_fem.sampling.metropolis import sample
 from dbfe_fem.sampling.mixture import Mixture, blend
@@ -49,6 +50,8 @@ class Judged:
     by_simulator: bool = False
     efficiency: float | None = None
     probe_error: float = 0.0
+    evidence_change: Evidence = field(default_factory=Evidence)
+    """What the simulator adds to the log evidence of the density that the chains ran on."""
 
 
 def conclude(
@@ -78,7 +81,15 @@ def conclude(
     )
     objection = find_objection(context, survey, chains, weights, 0.0, runs.failed / len(runs.scores))
     verdict: Verdict = "unverified" if objection else "verified"
-    return Judged(chains, verdict, objection or agreed, False, efficiency, comparison.probe_error), comparison
+    return Judged(
+        chains,
+        verdict,
+        objection or agreed,
+        False,
+        efficiency,
+        comparison.probe_error,
+        comparison.evidence_change(),
+    ), comparison
 
 
 def _missed(context: Context, survey: Survey, surrogate: Surrogate, weights: Array) -> Runs | None:
@@ -126,7 +137,9 @@ def correct(context: Context, survey: Survey, surrogate: Surrogate, spread: floa
         f"{found}, and solver.budget = {policy.budget} simulator runs cannot correct that. "
         f"{remedy}, or raise solver.budget."
     )
-    return Judged(chains, "unverified", reason, False, efficiency, comparison.probe_error)
+    return Judged(
+        chains, "unverified", reason, False, efficiency, comparison.probe_error, comparison.evidence_change()
+    )
 
 
 def sample_simulator(context: Context, survey: Survey) -> Judged:

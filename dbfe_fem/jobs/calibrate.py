@@ -1,9 +1,12 @@
 """The main job: the posterior of every unknown, checked against the full simulator."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from os import PathLike
 from typing import Any, Literal
+
+import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError, Notice
@@ -15,9 +18,12 @@ from dbfe_fem.inference.policy import Policy
 from dbfe_fem.inference.posterior import Posterior
 from dbfe_fem.jobs.calibration import Calibration
 from dbfe_fem.jobs.common import check_method, check_samples, started
+from dbfe_fem.jobs.experiment import Experiment
 from dbfe_fem.jobs.findings import Findings, findings_of
 from dbfe_fem.jobs.forward import Forward
-from dbfe_fem.jobs.resolution import resolution_notices
+from dbfe_fem.jobs.joint_forward import JointForward
+from dbfe_fem.jobs.resolution import Resolution
+from dbfe_fem.jobs.study import as_one
 from dbfe_fem.parallel import directed
 from dbfe_fem.problem import Problem
 from dbfe_fem.progress import stage
@@ -27,29 +33,32 @@ from dbfe_fem.storage.checkpoint import Checkpoint
 
 
 def calibrate(
-    problem: Problem,
+    problem: Problem | Sequence[Problem],
     *,
     method: Literal["dbfe", "direct"] = "dbfe",
     samples: int | None = None,
     seed: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
 ) -> Calibration:
-    """Sample the posterior.
+    """Sample the posterior. Several problems are calibrated together, and share their unknowns by name.
 
     `samples` fixes the number of draws; by default the chains run until they converge.
     With a `checkpoint` file, an interrupted run goes on from the search, or from its last finished round.
     """
     check_method(method, ("dbfe", "direct"))
     check_samples(samples)
-    if not (problem.parameters or problem.fields or problem.discrepancy):
-        raise InputError("There is nothing to calibrate. Declare an unknown in [parameters] or [fields].")
-    policy = Policy.of(problem.solver, replace(problem.sampler, samples=samples or problem.sampler.samples))
     with started(problem, seed) as job:
-        posterior, forward = (
-            Posterior(problem, job.pde.unknowns, job.pde.fields),
-            Forward(job.pde, job.stopwatch),
+        study, modes = as_one(job.pdes), {name: m for pde in job.pdes for name, m in pde.fields.items()}
+        if not (study.parameters or study.fields or study.discrepancy):
+            raise InputError("There is nothing to calibrate. Declare an unknown in [parameters] or [fields].")
+        policy = Policy.of(study.solver, replace(study.sampler, samples=samples or study.sampler.samples))
+        posterior = Posterior(study, job.pde.unknowns, modes)
+        forward = JointForward([Forward(pde, job.stopwatch) for pde in job.pdes])
+        store = (
+            None
+            if checkpoint is None or method == "direct"
+            else Checkpoint(checkpoint, job.pde, seed, job.pdes[1:])
         )
-        store = None if checkpoint is None or method == "direct" else Checkpoint(checkpoint, job.pde, seed)
         state, original_seed = (store and store.load(job.rng)) or (None, job.seed)
         job = replace(job, seed=original_seed)
 
@@ -61,49 +70,69 @@ def calibrate(
             return findings_of(context, loop.calibrate(context, state, keep), forward.probes_at)
 
         found = directed(job.pde.comm, forward, infer)
-        scores = found.chains.flat
+        scores, evidence = found.chains.flat, found.evidence
         stage("Checking the mesh and the steps", 1.0)
         with job.stopwatch.phase("checks"):
             moments, rows, u = _predictions(forward, found)
             predicted = posterior.predict(scores[rows], u)
             job.warnings.extend(_search_notices(forward, found))
             if found.verdict != "unverified":
-                job.warnings.extend(_notices(forward, posterior, scores, rows, predicted))
+                resolution = Resolution(forward.parts, posterior, scores[rows], predicted)
+                job.warnings.extend([*resolution.notices, *_notices(posterior, scores, rows, predicted)])
+                evidence += resolution.evidence
         shape, values = found.chains.draws.shape[:2], posterior.values(scores)
+        draws = {name: value.reshape(*shape, *value.shape[1:]) for name, value in values.items()}
+        shared = job.shared_fields() | {"method": method, "draws": draws}
+        experiments = tuple(
+            Experiment(
+                **shared | {"pde": part.pde},
+                number=number,
+                moments=moments[number],
+                simulator_runs=part.simulator.runs,
+                expansions=tuple(part.expansions[slot] for slot in found.stored),
+                at_readings=tuple(forward.local[slot][number] for slot in found.stored),
+            )
+            for number, part in enumerate(forward.parts)
+        )
         return Calibration(
-            method=method,
-            moments=moments,
-            simulator_runs=forward.simulator.runs,
-            draws={name: value.reshape(*shape, *value.shape[1:]) for name, value in values.items()},
+            **vars(experiments[0]) | {"simulator_runs": forward.runs},
+            experiments=experiments,
+            study=study,
             predicted=predicted,
             predicted_rows=rows,
-            expansions=tuple(forward.expansions[slot] for slot in found.stored),
             posterior=posterior,
             outcome=found,
+            log_evidence=evidence,
             search={
-                "stand_in": forward.stand_in,
-                "runs": forward.evaluations,
-                "failed_runs": forward.failures,
+                "stand_in": ", ".join(dict.fromkeys(part.stand_in for part in forward.parts)),
+                "runs": sum(part.evaluations for part in forward.parts),
+                "failed_runs": sum(part.failures for part in forward.parts),
             },
-            **job.shared_fields(),
         )
 
 
-def _predictions(forward: Forward, found: Findings) -> tuple[Moments, Array, Array]:
-    """The moments of u, and some rows of the draws with u at the readings."""
+def _predictions(forward: JointForward, found: Findings) -> tuple[list[Moments], Array, Array]:
+    """Each experiment's moments of u, and some rows of the draws with u at the readings."""
     rows, probes = found.rows, found.probes
     if found.parts and found.readings is not None and probes is not None:
-        fields = field_moments((forward.expansions[slot], terms) for slot, terms in found.parts)
-        times = forward.expansions[found.parts[0][0]].times
-        return Moments(times, *fields, probes.mean(axis=0), probes.std(axis=0)), rows, found.readings
-    scores = found.chains.flat[rows, : len(forward.pde.unknowns)]
-    moments, sound, readings = forward.moments(scores, by_simulator=not found.trusts_stand_in)
+        moments = []
+        for part, own in zip(forward.parts, forward.probes, strict=True):
+            fields = field_moments((part.expansions[slot], terms) for slot, terms in found.parts)
+            times = part.expansions[found.parts[0][0]].times
+            moments.append(Moments(times, *fields, probes[:, own].mean(axis=0), probes[:, own].std(axis=0)))
+        return moments, rows, found.readings
+    scores = found.chains.flat[rows, : len(forward.parts[0].pde.unknowns)]
+    runs = [part.moments(scores, by_simulator=not found.trusts_stand_in) for part in forward.parts]
+    moments, sound = [run[0] for run in runs], reduce(np.intersect1d, (run[1] for run in runs))
     if probes is not None and len(probes) > len(rows):
-        moments = replace(moments, probe_mean=probes.mean(axis=0), probe_std=probes.std(axis=0))
-    return moments, rows[sound], readings
+        moments = [
+            replace(one, probe_mean=probes[:, own].mean(axis=0), probe_std=probes[:, own].std(axis=0))
+            for one, own in zip(moments, forward.probes, strict=True)
+        ]
+    return moments, rows[sound], np.hstack([readings[np.isin(its, sound)] for _, its, readings in runs])
 
 
-def _search_notices(forward: Forward, found: Findings) -> list[Notice]:
+def _search_notices(forward: JointForward, found: Findings) -> list[Notice]:
     notices = unconverged_notices(found.unconverged)
     if found.doubt:
         message = (
@@ -111,26 +140,23 @@ def _search_notices(forward: Forward, found: Findings) -> list[Notice]:
             "been missed. To rule that out, use fewer unknowns or narrower priors."
         )
         notices.append(Notice("search_unresolved", message))
-    if forward.failures:
+    if failures := sum(part.failures for part in forward.parts):
         message = (
-            f"{forward.failures:,} of {forward.evaluations + forward.simulator.runs:,} runs failed for "
-            f"numerical reasons, in about {found.failed:.2%} of the prior. The posterior leaves those "
+            f"{failures:,} of {forward.runs + sum(part.evaluations for part in forward.parts):,} runs failed "
+            f"for numerical reasons, in about {found.failed:.2%} of the prior. The posterior leaves those "
             f"places out. {FAILURE_REMEDY}"
         )
         notices.append(Notice("failed_runs", message))
     return notices
 
 
-def _notices(
-    forward: Forward, posterior: Posterior, scores: Array, rows: Array, predicted: Array
-) -> list[Notice]:
+def _notices(posterior: Posterior, scores: Array, rows: Array, predicted: Array) -> list[Notice]:
     """What agreement with the simulator cannot show."""
     hyperparameters = posterior.likelihood.hyperparameters
     own = {
         name: scores[:, columns] for name, columns in posterior.columns.items() if name not in hyperparameters
     }
     return [
-        *resolution_notices(forward, posterior, scores[rows], predicted),
         *residual_notices(posterior.likelihood, predicted, posterior.values(scores[rows])),
         *prior_notices(own),
     ]

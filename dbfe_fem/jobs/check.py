@@ -1,5 +1,6 @@
 """Reads and validates everything, and solves nothing."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,7 +11,9 @@ from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.inference.likelihood import Likelihood
 from dbfe_fem.jobs.common import started
 from dbfe_fem.jobs.result import Result
+from dbfe_fem.jobs.study import as_one
 from dbfe_fem.problem import Problem
+from dbfe_fem.problem.readings import described_readings
 from dbfe_fem.report import unknowns
 from dbfe_fem.report.maps import SIGNED, Layer, Maps
 from dbfe_fem.report.mesh import mesh_pictures, mesh_table
@@ -21,13 +24,30 @@ from dbfe_fem.simulator.time_grid import check_step
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Check(Result):
     command: ClassVar[str] = "check"
+    others: tuple[Discretisation, ...] = ()
+
+    @property
+    def pdes(self) -> list[Discretisation]:
+        return [self.pde, *self.others]
 
     def _findings(self) -> dict[str, Any]:
-        return {"readings": len(self.pde.sensors.times), "understood": _understood(self.pde)}
+        lines = [
+            f"{pde.problem.name}: " * bool(self.others) + line
+            for pde in self.pdes
+            for line in _understood(pde)
+        ]
+        return described_readings(as_one(self.pdes).readings) | {"understood": lines}
 
     def _body(self) -> Body:
-        maps = Maps(self.pde, self.pde.sensors.points)
-        pde, summary, rng = self.pde, self.summary, np.random.default_rng(self.seed)
+        lines = [line for line in self.summary["understood"] if "Prior of " not in line]
+        meshes = [one["mesh"] for one in self.summary.get("experiments", [self.summary])]
+        sections = [
+            section for pair in zip(self.pdes, meshes, strict=True) for section in self._sections(*pair)
+        ]
+        return "Check", Verdict("good", "The case is valid. Nothing was solved", lines), sections
+
+    def _sections(self, pde: Discretisation, mesh: dict[str, Any]) -> list[Section]:
+        maps, rng = Maps(pde, pde.sensors.points), np.random.default_rng(self.seed)
         draws = []
         for name, modes in pde.coefficients.modes.items():
             count = 5 if pde.space.domain.gdim == 1 else max(2, 4 // len(maps.views))
@@ -40,40 +60,50 @@ class Check(Result):
             else:
                 layers = [Layer(f"{name}, draw {i}", field, SIGNED) for i, field in enumerate(fields.T, 1)]
                 draws.append(maps.picture(caption, layers))
-        priors = pde.problem.parameters
-        sections = [
-            Section("The mesh", [*mesh_pictures(maps, summary["mesh"]), mesh_table(summary["mesh"])]),
-            Section("The prior", [unknowns.prior_table(priors), *unknowns.densities(priors, {}), *draws]),
+        priors, of = pde.problem.parameters, f" of {pde.problem.name}" * bool(self.others)
+        return [
+            Section(f"The mesh{of}", [*mesh_pictures(maps, mesh), mesh_table(mesh)]),
+            Section(
+                f"The prior{of}", [unknowns.prior_table(priors), *unknowns.densities(priors, {}), *draws]
+            ),
         ]
-        lines = [line for line in summary["understood"] if not line.startswith("Prior of")]
-        return "Check", Verdict("good", "The case is valid. Nothing was solved", lines), sections
 
 
 def _understood(pde: Discretisation) -> list[str]:
-    problem = pde.problem
+    problem, symmetry = pde.problem, pde.space.domain.symmetry
     steps = f"in steps of {problem.step:g}" if problem.step else "in steps chosen for the tolerance"
-    lines = [f"Equation: {'nonlinear' if pde.terms.nonlinear else 'linear'}, to t = {problem.end:g} {steps}"]
+    span = (
+        "steady"
+        if problem.is_steady
+        else "from its steady state " * problem.starts_steady + f"to t = {problem.end:g} {steps}"
+    )
+    lines = [f"Equation: {'nonlinear' if pde.terms.nonlinear else 'linear'}, {span}"]
+    lines += [f"Symmetry: {symmetry}, with x as the radius"] if symmetry else []
+    lines += [
+        f"Store {store.name}: {'u equals it at its boundary' if store.tied else 'joined by a transfer'}"
+        for store in problem.stores
+    ]
     for name, prior in problem.parameters.items():
         low, median, high = prior.from_normal(ndtri([0.05, 0.5, 0.95]))
         lines.append(f"Prior of {name}: median {median:.4g}, 90% between {low:.4g} and {high:.4g}")
     for part in (part for part in problem.readings if len(part.times)):
+        times = "" if problem.is_steady else f"t from {part.times.min():g} to {part.times.max():g}, "
         lines.append(
-            f"{part.source}: {len(part.times):,} readings from {len(np.unique(part.points, axis=0))} "
-            "sensor(s), "
-            f"t from {part.times.min():g} to {part.times.max():g}, values from {part.values.min():g} "
-            f"to {part.values.max():g}"
+            f"{part.source}: {len(part.times):,} readings from {len(np.unique(part.places, axis=0))} "
+            f"sensor(s), {times}values from {part.values.min():g} to {part.values.max():g}"
         )
     return lines
 
 
-def check(problem: Problem, *, seed: int | None = None) -> Check:
+def check(problem: Problem | Sequence[Problem], *, seed: int | None = None) -> Check:
     """Raise InputError for whatever a calibration would refuse.
 
     The result's summary says what was understood.
     """
-    with started(problem, seed) as job:
-        if problem.step is not None:
-            check_step(problem.end, problem.step)
+    with started(problem, seed, solves=False) as job:
+        for pde in job.pdes:
+            check_step(pde.problem.end, pde.problem.step or np.inf)
         if len(job.pde.sensors.times):
-            Likelihood(problem.readings, problem.discrepancy is not None)
-        return Check(**job.shared_fields())
+            study = as_one(job.pdes)
+            Likelihood(study.readings, study.discrepancy is not None)
+        return Check(**job.shared_fields(), others=tuple(job.pdes[1:]))

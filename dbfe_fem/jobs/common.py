@@ -12,18 +12,27 @@ from threadpoolctl import threadpool_limits
 from dbfe_fem import limits
 from dbfe_fem.errors import InputError, Notice, suggestion
 from dbfe_fem.fem.admissibility import check_coefficients, without_negative_tails
+from dbfe_fem.fem.anchoring import check_anchored
 from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.jobs.study import experiments, share_unknowns
 from dbfe_fem.problem import Problem
 from dbfe_fem.progress import Stopwatch, reporting
+from dbfe_fem.simulator.pilot import piloted
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    pde: Discretisation
+    """`pdes` has one entry for each experiment."""
+
+    pdes: list[Discretisation]
     seed: int
     rng: np.random.Generator
     stopwatch: Stopwatch
     warnings: list[Notice]
+
+    @property
+    def pde(self) -> Discretisation:
+        return self.pdes[0]
 
     def shared_fields(self) -> dict[str, Any]:
         """The arguments that every Result takes."""
@@ -32,22 +41,45 @@ class Job:
 
 
 @contextmanager
-def started(problem: Problem, seed: int | None) -> Iterator[Job]:
+def started(given: Problem | Sequence[Problem], seed: int | None, *, solves: bool = True) -> Iterator[Job]:
     """Discretise and validate. Without a seed, one is drawn and recorded."""
+    problems = experiments(given)
     if seed is not None and seed < 0:
         raise InputError(f"seed = {seed} is negative. Give a whole number from 0 up.")
-    seed = problem.domain.comm.bcast(
+    seed = problems[0].domain.comm.bcast(
         int(np.random.SeedSequence().generate_state(1)[0]) if seed is None else seed
     )
     # Most products here are small, and spinning BLAS threads would take the cores from other ranks.
     with threadpool_limits(None if "OMP_NUM_THREADS" in os.environ else 1), reporting():
         stopwatch = Stopwatch()
-        with stopwatch.phase("setup"):
-            pde = Discretisation(problem)
-            warnings = [*problem.domain.notices, *problem.notices, *check_coefficients(pde)]
-            pde.unknowns = without_negative_tails(pde)
-        warnings += [notice for field in pde.fields.values() for notice in field.notices]
-        yield Job(pde, seed, np.random.default_rng(seed), stopwatch, list(dict.fromkeys(warnings)))
+        pdes, warnings, is_study = list[Discretisation](), list[Notice](), len(problems) > 1
+        for problem in problems:
+            with stopwatch.phase("setup"), _naming(problem.name if is_study else None):
+                pde = Discretisation(
+                    problem, fields={n: m for other in pdes for n, m in other.fields.items()}
+                )
+                notices = [*problem.domain.notices, *problem.notices, *check_coefficients(pde)]
+                if problem.starts_steady:
+                    check_anchored(pde)
+                unknowns = without_negative_tails(pde)
+                pdes.append(piloted(pde, needs_units=is_study) if solves else pde)
+                pdes[-1].unknowns = unknowns
+            notices += [notice for field in pde.fields.values() for notice in field.notices]
+            warnings += [named(notice, problem) if is_study else notice for notice in notices]
+        share_unknowns(pdes)
+        yield Job(pdes, seed, np.random.default_rng(seed), stopwatch, list(dict.fromkeys(warnings)))
+
+
+def named(notice: Notice, problem: Problem) -> Notice:
+    return Notice(notice.code, f"{problem.name}: {notice.message}")
+
+
+@contextmanager
+def _naming(name: str | None) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise (InputError(f"{name}: {error}") if name else error) from None
 
 
 def check_method(method: str, known: Sequence[str]) -> None:

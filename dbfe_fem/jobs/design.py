@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.fem.probes import PointSites
+from dbfe_fem.fem.sensors import Taps, known_at
 from dbfe_fem.fem.space import Space
 from dbfe_fem.geometry.points import fit_points
 from dbfe_fem.inference.information import choose, differentiate, gains, whiten, widths
@@ -23,6 +24,7 @@ from dbfe_fem.problem import Problem
 from dbfe_fem.progress import Stopwatch, reporting
 from dbfe_fem.stochastic.unknowns import Unknowns
 from dbfe_fem.symbolic.expression import COORDINATES
+from dbfe_fem.symbolic.state import slot_of
 
 MOST_SENSORS, MOST_CANDIDATES, MOST_TIMES = 200, 5000, 200
 _CANDIDATES, _CHOOSING_DRAWS, _JUDGING_DRAWS, _MOST_NUMBERS = 400, 64, 512, 10_000_000
@@ -53,7 +55,13 @@ def design(
     schedule = _schedule(problem, times)
     places = _candidates(problem, sensors, candidates)
     solver = replace(problem.solver, keeps_expansion=True)
-    prior = propagate(replace(problem, readings=(), probe_times=schedule, solver=solver), seed=seed)
+    points = problem.probe_points[np.isfinite(problem.probe_points).all(axis=1)]
+    prior = propagate(
+        replace(
+            problem, readings=(), probe_points=points, probe_kinds={}, probe_times=schedule, solver=solver
+        ),
+        seed=seed,
+    )
     with stopwatch.phase("design"), reporting("Choosing the sensors"):
         response, rng = _Response(prior, reader, places), np.random.default_rng([prior.seed, 1])
         everywhere = np.arange(len(places))
@@ -85,6 +93,8 @@ def design(
 
 
 def _schedule(problem: Problem, times: Sequence[float] | None) -> tuple[float, ...]:
+    if problem.is_steady and times is not None:
+        raise InputError("times: the case has no [time], and so is steady. Leave the times out.")
     schedule = np.unique(np.asarray(problem.probe_times if times is None else times, dtype=float))
     if not 1 <= len(schedule) <= MOST_TIMES:
         raise InputError(f"There are {len(schedule)} reading times. Give from 1 to {MOST_TIMES}.")
@@ -138,7 +148,14 @@ class _Response:
         self._times = np.array(pde.problem.probe_times)
         sites = PointSites(pde.space, places)
         frames = [prior.expansion.frame(t) for t in self._times]
-        self._frames = [(sites.read(f.mean), sites.read(f.modes), f.coefficients) for f in frames]
+        self._frames = {}
+        for name in reader.measures.state:
+            taps = Taps.at(sites, slot_of(name))
+            self._frames[name] = [
+                (taps.units * taps.read(f.mean), taps.units[:, None] * taps.read(f.modes), f.coefficients)
+                for f in frames
+            ]
+        self._known = known_at(sites, pde.problem.data, names)
         self._modes = {name: field(places) for name, field in pde.fields.items() if name in names}
         self._inner, others = pde.unknowns, names - pde.unknowns.columns.keys()
         self._outer = Unknowns(
@@ -156,12 +173,18 @@ class _Response:
         """Readings without noise, (draws, which, times)."""
         inner, outer = np.hsplit(scores, [len(self._inner)])
         terms = self._expansion.basis(self._expansion.law.from_normal(inner))
-        u = np.stack([mean[which] + terms @ y.T @ modes[which].T for mean, modes, y in self._frames], axis=2)
+        state = {
+            name: np.stack([mean[which] + terms @ y.T @ modes[which].T for mean, modes, y in frames], axis=2)
+            for name, frames in self._frames.items()
+        }
         values = self._inner.from_scores(inner) | self._outer.from_scores(outer)
         symbols = {name: value[:, None, None] for name, value in values.items() if value.ndim == 1}
         symbols |= {name: (values[name] @ modes[which].T)[..., None] for name, modes in self._modes.items()}
         symbols |= dict(zip(COORDINATES, self._places[which].T[..., None], strict=False))
-        return np.broadcast_to(self._reader.measures(symbols | {"t": self._times, "u": u}), u.shape)
+        symbols |= (
+            {name: known[which, None] for name, known in self._known.items()} | state | {"t": self._times}
+        )
+        return np.broadcast_to(self._reader.measures(symbols), (len(scores), len(which), len(self._times)))
 
     def _noise(self, readings: Array) -> Array:
         return np.hypot(self._reader.relative * readings, self._reader.floor)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dbfe_fem.arrays import Array, chunks, evenly
-from dbfe_fem.inference.calibration import Outcome
+from dbfe_fem.inference.calibration import Outcome, log_evidence
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.state import Round
 from dbfe_fem.inference.verdicts import Judged
-from dbfe_fem.surrogate.expansions import LocalExpansion
+from dbfe_fem.sampling.evidence import Evidence
 
 _PREDICTED_DRAWS = 200, 400
 """The fewest, and the most where they are cheap."""
@@ -23,7 +23,7 @@ _UNEXPANDED_SHARE = 0.01
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Findings(Judged):
-    """`labels` gives each draw's peak. `stored` holds the expansions by slot, the busiest first.
+    """`labels` gives each draw's peak. `stored` lists the slots that have an expansion, the busiest first.
 
     `readings` is u at the flattened draws `rows`, and `probes` is u at many draws, where they are known.
     `parts` lists slots, each with its basis at the draws that it serves, if the expansions give the maps.
@@ -35,7 +35,8 @@ class Findings(Judged):
     candidates: int
     doubt: str
     failed: float
-    stored: dict[int, LocalExpansion]
+    stored: list[int]
+    evidence: Evidence
     are_stored_rough: bool
     unconverged: int
     rows: Array
@@ -54,7 +55,7 @@ def findings_of(context: Context, outcome: Outcome, probes_at: Mapping[bytes, Ar
     parts = [(serving[index], terms) for index, _, terms in built.surrogate.terms(some)] if built else []
     parts.sort(key=lambda part: -len(part[1]))
     order = dict.fromkeys([*(slot for slot, _ in parts), *range(len(slots))])
-    stored = {slot: expansion for slot in order if (expansion := slots[slot].best.expansion)}
+    stored = [slot for slot in order if slots[slot].best.expansion]
     readings = probes = None
     is_close = built is not None and not judged.by_simulator and judged.probe_error <= _LARGEST_PROBE_ERROR
     is_expanded = is_close and sum(len(terms) for _, terms in parts) >= (1 - _UNEXPANDED_SHARE) * len(some)
@@ -76,7 +77,8 @@ def findings_of(context: Context, outcome: Outcome, probes_at: Mapping[bytes, Ar
         doubt="; ".join(survey.doubts),
         failed=survey.failed,
         stored=stored,
-        are_stored_rough=not stored.keys() <= set(serving),
+        evidence=log_evidence(context, outcome),
+        are_stored_rough=not set(stored) <= set(serving),
         unconverged=sum(slots[slot].solved.unconverged for slot in serving),
         rows=rows,
         readings=readings,

@@ -33,6 +33,8 @@ _LEAST_RETRIES = 2
 _WORTH_OF_EXACTNESS = 0.5
 """Nominal seconds, doubled for each level. The simulator itself never has to be made sharper."""
 _ROUGH_STEPS = 10
+_STEADY_RUNS = 6
+"""So many steady runs show about as many fields as one run in time."""
 _WORTH_THE_RISK = 0.6
 """Of the simulator's cost. Newton's method fails more often on a reduced model, and failures are dear."""
 _FIELDS_NEAR_A_PEAK = 12
@@ -42,7 +44,7 @@ _SPANNING_RUNS = 4, 2, 32
 
 
 class Forward:
-    """Expansions, stand-ins and simulator runs on one time grid. `probes_at` remembers each run's probes.
+    """Expansions, stand-ins and simulator runs on one time grid.
 
     `evaluations` counts the stand-in's runs, and `failures` the runs of either kind that failed.
     """
@@ -51,9 +53,8 @@ class Forward:
         self.pde, self.stopwatch = pde, stopwatch
         self.simulator = Simulator(pde)
         self.runner, self._propagator = Runner(self.simulator), Propagator(pde)
-        self.grid = self.simulator.regular_grid(pde.problem.end)
+        self.grid = self.simulator.regular_grid(np.inf)
         self.expansions: dict[int, Expansion] = {}
-        self.probes_at: dict[bytes, Array] = {}
         self.evaluations = self.failures = self._peaks = 0
         self._chosen: TimeGrid | None = None
         self._reduced: Ensemble | None = None
@@ -83,6 +84,7 @@ class Forward:
         self._price()
 
     def fit_stand_in(self, scores: Array, runs: int, level: int, evaluations: int, *, is_near: bool) -> None:
+        runs = min(len(scores), runs * (_STEADY_RUNS if self.pde.problem.is_steady else 1))
         pde, grid, recipe = self.pde, self.grid, Recipe.of_level(level, runs)
         self._reduced, (least, each, most) = None, _SPANNING_RUNS
         width = _FIELDS_NEAR_A_PEAK * level if is_near else recipe.most // 2
@@ -126,9 +128,7 @@ class Forward:
 
     def simulate(self, scores: Array) -> Responses:
         with self.stopwatch.phase("simulator"), self.runner.starting_from(self._start(scores)):
-            responses = self._respond(scores, self.grid, None)
-        self.probes_at |= zip(map(np.ndarray.tobytes, scores), responses.probes, strict=True)
-        return responses
+            return self._respond(scores, self.grid, None)
 
     def moments(self, scores: Array, *, by_simulator: bool) -> tuple[Moments, Array, Array]:
         """Those of u over some draws; which draws had a solution; and for those, u at the readings."""

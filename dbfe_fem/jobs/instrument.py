@@ -10,7 +10,7 @@ from dbfe_fem.case.schema import RelativeNoise
 from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.fem.space import Space
 from dbfe_fem.parallel import on_root
-from dbfe_fem.problem import Problem
+from dbfe_fem.problem import Problem, Readings
 from dbfe_fem.symbolic.expression import Expression, symbol
 
 _MOST_NODES = 20_000
@@ -27,13 +27,16 @@ class Instrument:
 
 
 def instrument(problem: Problem, noise: float | None) -> tuple[Instrument, list[Notice]]:
-    """That of the first set of readings. An unknown noise level stands at its prior median."""
+    """That of the first set of readings at points. An unknown noise level stands at its prior median."""
     if noise is not None and not 0 < noise < np.inf:
         raise InputError(f"noise = {noise} is no standard deviation. Give a positive number.")
-    floor, relative = (noise, 0.0) if noise else _own_noise(problem)
+    number, first = next(
+        ((i, table) for i, table in enumerate(problem.readings) if not table.parts), (0, None)
+    )
+    floor, relative = (noise, 0.0) if noise else _own_noise(problem, first, number)
     notices = []
-    if len(problem.readings) > 1:
-        message = f"The case has several sets of readings. The design is for {problem.readings[0].source}."
+    if first and len(problem.readings) > 1:
+        message = f"The case has several sets of readings. The design is for {first.source}."
         notices.append(Notice("first_observations", message))
     if problem.discrepancy:
         floor = float(np.sqrt(floor**2 + problem.discrepancy.variance.from_normal(np.zeros(1))[0]))
@@ -42,9 +45,8 @@ def instrument(problem: Problem, noise: float | None) -> tuple[Instrument, list[
             "is left out, so the gain is rough."
         )
         notices.append(Notice("discrepancy_as_noise", message))
-    if not problem.readings:
+    if not first:
         return Instrument(symbol("u"), floor), notices
-    first = problem.readings[0]
     time = first.correlation_time
     return Instrument(first.measures, floor, relative, _median(problem, time) if time else None), notices
 
@@ -57,16 +59,16 @@ def _median(problem: Problem, setting: float | str) -> float:
     )
 
 
-def _own_noise(problem: Problem) -> tuple[float, float]:
-    if problem.readings:
-        given = problem.readings[0].noise
+def _own_noise(problem: Problem, table: Readings | None, number: int) -> tuple[float, float]:
+    if table:
+        given = table.noise
         if isinstance(given, str):
             return _median(problem, given), 0.0
         if np.size(given) and np.ptp(given) == 0:
             return float(np.max(given)), 0.0
         # Readings keep only the std that a rule gave each of them, and not the rule.
         entries = read_case(problem.case_text, {}, None)[0].observations if problem.case_text else ()
-        if entries and isinstance(rule := entries[0].noise, RelativeNoise) and rule.floor > 0:
+        if entries and isinstance(rule := entries[number].noise, RelativeNoise) and rule.floor > 0:
             return rule.floor, rule.relative
     raise InputError(
         "A design needs the sensors' noise, and the case gives none that holds at every place. Give "
@@ -76,7 +78,7 @@ def _own_noise(problem: Problem) -> tuple[float, float]:
 
 def spread_candidates(problem: Problem, space: Space, count: int) -> Array:
     """At most `count` nodes (count, gdim): half spread evenly in space, and half as the mesh is graded."""
-    own = space.coordinates[: space.owned : -(-space.global_size // _MOST_NODES)]
+    own = space.coordinates[: space.nodes.owned : -(-space.global_size // _MOST_NODES)]
     parts = space.comm.gather(own)
     return on_root(space.comm, lambda: _spread(problem, np.concatenate(parts or [own]), count))
 

@@ -9,9 +9,10 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.jobs.propagation import Propagation
 from dbfe_fem.jobs.result import Result
 from dbfe_fem.report.canvas import BLUE, panels, place
-from dbfe_fem.report.maps import SPREAD, Layer, Maps
+from dbfe_fem.report.maps import Maps
 from dbfe_fem.report.mesh import mesh_pictures
 from dbfe_fem.report.page import Body, Picture, Section, Table, Verdict
+from dbfe_fem.report.solution import moments_pictures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,12 +67,6 @@ class Design(Result):
             "How much of its uncertainty each unknown is expected to keep. "
             "A field's is the rms over its modes."
         )
-        moments = self.prior.moments
-        caption = (
-            f"What u is expected to be at t = {moments.times[-1]:.6g}, "
-            "and how unsure that is without readings."
-        )
-        layers = [Layer("mean of u", moments.mean[:, -1]), Layer("std of u", moments.std[:, -1], SPREAD)]
 
         def draw() -> "Figure":
             figure, (axes,) = panels(1, 2, 1.9)
@@ -93,12 +88,13 @@ class Design(Result):
                 [
                     Table(left, ["unknown", "width left"], widths),
                     Picture("Where the curve flattens, another sensor adds little.", draw),
-                    maps.picture(caption, layers),
+                    *moments_pictures(self.prior.moments, maps, "Without readings, the"),
                 ],
             ),
         ]
         lines = [
-            f"Chosen among {len(self.candidates):,} places, and read at {len(summary['times'])} time(s).",
+            f"Chosen among {len(self.candidates):,} places"
+            + ("." if self.pde.problem.is_steady else f", and read at {len(summary['times'])} time(s)."),
             "Each 0.69 nats halves the room that is left for the unknowns. The figure comes from the model's "
             "slopes at draws from the prior, and is too high where distant values give the same readings.",
         ]

@@ -15,7 +15,7 @@ from dbfe_fem.jobs.common import check_method, check_samples, started
 from dbfe_fem.jobs.prediction import Prediction
 from dbfe_fem.jobs.pushforward import Pushed, Pushforward
 from dbfe_fem.parallel import on_root
-from dbfe_fem.problem import Problem, Readings
+from dbfe_fem.problem import Problem
 from dbfe_fem.storage.posterior_file import read_posterior
 from dbfe_fem.storage.stored_posterior import StoredPosterior
 
@@ -48,6 +48,8 @@ def predict(
     else:
         stored = on_root(problem.domain.comm, lambda: read_posterior(Path(posterior)))
     with started(_probed(problem, points, times), seed) as job:
+        # Time steps are then controlled at the probes.
+        job.pde.sensors.watch(job.pde.probes, job.pde.problem.probe_times)
         draws = on_root(job.pde.comm, lambda: stored.draws_for(job.pde))
         pushforward = Pushforward(job, draws)
         pushed = pushforward.by_expansion(samples or _DRAWS) if method == "dbfe" else None
@@ -58,7 +60,7 @@ def predict(
             method="mc" if pushed.error is None else "dbfe",
             moments=pushed.moments,
             simulator_runs=pushforward.simulator.runs,
-            draws=pushed.probes,
+            draws=job.pde.probe_units * pushed.probes,
             threshold=None if threshold is None else float(threshold),
             error=pushed.error,
             verdict=verdict,
@@ -79,7 +81,9 @@ def _numbers(name: str, given: ArrayLike) -> Array:
 
 
 def _probed(problem: Problem, points: ArrayLike | None, times: ArrayLike | None) -> Problem:
-    """The problem with these probes. They also stand as its sensors, at which time steps are controlled."""
+    """The problem with these probes, and no readings."""
+    if problem.is_steady and times is not None:
+        raise InputError("times: the case has no [time], and so is steady. Leave the times out.")
     gdim = problem.domain.gdim
     places = problem.probe_points if points is None else _numbers("points", points)
     instants = np.ravel(problem.probe_times if times is None else _numbers("times", times))
@@ -94,9 +98,10 @@ def _probed(problem: Problem, points: ArrayLike | None, times: ArrayLike | None)
         raise InputError(
             f"The time {time:g} is outside 0 to the end, {problem.end:g}. Remove it, or set a later end."
         )
-    ones = np.ones(len(places) * len(instants))
-    sensors = Readings(np.tile(places, (len(instants), 1)), np.repeat(instants, len(places)), ones, ones)
-    return replace(problem, probe_points=places, probe_times=tuple(instants.tolist()), readings=(sensors,))
+    kinds = problem.probe_kinds if points is None else {}
+    return replace(
+        problem, probe_points=places, probe_kinds=kinds, probe_times=tuple(instants.tolist()), readings=()
+    )
 
 
 def _inherited(stored: StoredPosterior, known: list[Notice]) -> list[Notice]:

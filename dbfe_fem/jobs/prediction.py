@@ -8,7 +8,7 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.jobs.result import Uncertain
-from dbfe_fem.report.terminal import rounded
+from dbfe_fem.report.terminal import aligned, probe_cells, rounded, without_empty
 
 _BATCHES = 20
 
@@ -74,13 +74,11 @@ def prediction_table(summary: dict[str, Any]) -> str:
     ]
     for probe in summary["probes"]:
         mean, low, high = (rounded(probe[key], probe["std"]) for key in ("mean", "q05", "q95"))
-        place = "(" + ", ".join(f"{coordinate:g}" for coordinate in probe["point"]) + ")"
         mean += f" +- {probe['mean_error']:.1g}"
-        rows.append([place, f"{probe['t']:g}", mean, f"{probe['std']:.3g}", low, high, _chance(probe)])
+        rows.append([*probe_cells(probe), mean, f"{probe['std']:.3g}", low, high, _chance(probe)])
     if threshold is not None:
         rows.append(["any of these", *[""] * 5, _chance(summary["any_probe"])])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines = aligned(without_empty(rows))[1:]
     note = f"+- is the Monte Carlo error of {summary['draws']:,} draws."
     return "\n".join([*lines, "", note, f"Verdict: {summary['verdict']}. {summary['reason']}"])
 

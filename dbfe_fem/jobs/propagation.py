@@ -12,7 +12,7 @@ from dbfe_fem.propagation.refinement import Attempt
 from dbfe_fem.report import accuracy, unknowns
 from dbfe_fem.report.maps import Maps
 from dbfe_fem.report.page import Body, Picture, Section, Table, Verdict
-from dbfe_fem.report.solution import moments_picture, probe_table
+from dbfe_fem.report.solution import moments_pictures, probe_table
 from dbfe_fem.storage.expansion_file import write_expansions
 from dbfe_fem.storage.fields_file import Field, eigenfields
 
@@ -80,7 +80,7 @@ class Propagation(Uncertain):
             accuracy.steps_table("The expansions that were tried.", "attempt", "std", attempts),
         ]
         sections = [
-            Section("Maps", [moments_picture(self.moments, maps), probe_table(self.summary["probes"])]),
+            Section("Maps", [*moments_pictures(self.moments, maps), probe_table(self.summary["probes"])]),
             Section("What matters most", accuracy.sobol(self.summary["probes"], self.sobol)),
             Section("The prior", [unknowns.prior_table(self.pde.problem.parameters)]),
             Section("The expansion", expansion),

@@ -39,6 +39,15 @@ class Result:
         return self.pde
 
     @property
+    def name(self) -> str:
+        return self.pde.problem.name
+
+    @property
+    def pdes(self) -> list[Discretisation]:
+        """One for each experiment."""
+        return [self.pde]
+
+    @property
     def ok(self) -> bool:
         """False for an unverified posterior, or a missed tolerance."""
         return True
@@ -47,24 +56,42 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """What summary.json holds."""
         pde = self.pde
-        return {
-            "format": FORMAT,
-            "version": version("dbfe-fem"),
-            "command": self.command,
-            "seed": self.seed,
-            "ranks": pde.comm.size,
-            "seconds": self.seconds,
-            "mesh": pde.problem.domain.summary() | {"unknowns": pde.space.global_size},
-            "fields": {
-                name: {"modes": len(f.eigenvalues), "variance": f.share} for name, f in pde.fields.items()
-            },
-            "warnings": [asdict(warning) for warning in self.warnings],
-        } | self._findings()
+        return (
+            {
+                "format": FORMAT,
+                "version": version("dbfe-fem"),
+                "command": self.command,
+                "seed": self.seed,
+                "ranks": pde.comm.size,
+                "seconds": self.seconds,
+                "mesh": _mesh(pde),
+                "fields": {
+                    name: {"modes": len(f.eigenvalues), "variance": f.share}
+                    for one in self.pdes
+                    for name, f in one.fields.items()
+                },
+                "warnings": [asdict(warning) for warning in self.warnings],
+            }
+            | self._experiments()
+            | self._findings()
+        )
+
+    def _experiments(self) -> dict[str, Any]:
+        if len(self.pdes) == 1:
+            return {}
+        entries = [
+            {"name": p.problem.name, "mesh": _mesh(p), "case": p.problem.case_text or ""} for p in self.pdes
+        ]
+        return {"experiments": entries}
 
     def page(self) -> str | None:
         """report.html on rank 0, and None on the others."""
-        problem, (kind, verdict, sections) = self.pde.problem, self._body()
-        page = Page(kind, problem.name, verdict, self.warnings, sections, self.summary, problem.case_text)
+        kind, verdict, sections = self._body()
+        problems = [pde.problem for pde in self.pdes]
+        cases = "\n".join(
+            f"# {p.name}\n" * (len(problems) > 1) + p.case_text for p in problems if p.case_text
+        )
+        page = Page(kind, self.name, verdict, self.warnings, sections, self.summary, cases or None)
         return on_root_only(self.pde.comm, lambda: html(page))
 
     def save(self, folder: str | PathLike[str], *, report: bool = True) -> None:
@@ -76,7 +103,9 @@ class Result:
         """All but the report, for which `report` keeps room. `inputs` are the files that the case reads."""
         summary = self.summary | {key: v for key, v in self._origin().items() if key not in self.summary}
         with reporting("Saving the results"):
-            folders.save(self.pde.problem, folder, summary, self._write, report=report, inputs=inputs)
+            folders.save(
+                [pde.problem for pde in self.pdes], folder, summary, self._write, report=report, inputs=inputs
+            )
 
     def save_report(self, folder: Path) -> None:
         """It comes last, so that no fault in drawing it can cost the rest."""
@@ -100,8 +129,10 @@ class Result:
 
     def _probes(self, **columns: Array) -> list[dict[str, Any]]:
         """The summary's probes, by time and then by point, each with its entry of every column."""
-        problem = self.pde.problem
-        places = [{"point": p, "t": t} for t in problem.probe_times for p in problem.probe_points.tolist()]
+        problem, labels = self.pde.problem, self.pde.probe_list.labels
+        places = [
+            label | {"t": None if problem.is_steady else t} for t in problem.probe_times for label in labels
+        ]
         return [place | {key: float(c[i]) for key, c in columns.items()} for i, place in enumerate(places)]
 
 
@@ -118,7 +149,8 @@ class Uncertain(Result):
         return self.pde.space.function(self.moments.std[:, time_index(self.moments.times, t)], "std")
 
     def _findings(self) -> dict[str, Any]:
-        probes = self._probes(mean=self.moments.probe_mean, std=self.moments.probe_std)
+        units = self.pde.probe_units
+        probes = self._probes(mean=units * self.moments.probe_mean, std=units * self.moments.probe_std)
         return {"method": self.method, "simulator_runs": self.simulator_runs, "probes": probes}
 
     def _write(self, draft: Path) -> dict[str, Any]:
@@ -127,5 +159,9 @@ class Uncertain(Result):
 
     def _fields(self) -> Iterator[Field]:
         for step in range(len(self.moments.times)):
-            yield "mean", step, self.moments.mean[:, step]
-            yield "std", step, self.moments.std[:, step]
+            yield "mean", step, self.pde.space.nodal(self.moments.mean[:, step])
+            yield "std", step, self.pde.space.nodal(self.moments.std[:, step])
+
+
+def _mesh(pde: Discretisation) -> dict[str, Any]:
+    return pde.problem.domain.summary() | {"unknowns": pde.space.global_size - len(pde.meters)}

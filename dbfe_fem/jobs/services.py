@@ -72,15 +72,15 @@ def _simulator_services(problem: Problem) -> list[Service]:
 
     def probes(values: Values) -> Array:
         check_draw(job.pde, values)
-        return at_probes(simulator, simulator.run(values, grid, times).fields, times)
+        return job.pde.probe_units * at_probes(simulator, simulator.run(values, grid, times).fields, times)
 
     def readings(values: Values) -> Array:
         check_draw(job.pde, values)
-        return simulator.run(values, grid).readings
+        return job.pde.sensors.units * simulator.run(values, grid).readings
 
     inputs = [name for name in (*problem.parameters, *problem.fields) if name in unknowns.columns]
     return [
-        Service("simulator", unknowns, inputs, len(problem.probe_points) * len(problem.probe_times), probes),
+        Service("simulator", unknowns, inputs, len(job.pde.probe_units), probes),
         Service("simulator-readings", unknowns, inputs, len(job.pde.sensors.times), readings),
     ]
 

@@ -46,18 +46,21 @@ class Simulation(Result):
         return {"probes": self._probes(value=self.probe_values), "values": self.values, "steps": self.steps}
 
     def _write(self, draft: Path) -> dict[str, Any]:
-        fields = (("u", step, u) for step, u in enumerate(self.fields.T))
+        fields = (("u", step, self.pde.space.nodal(u)) for step, u in enumerate(self.fields.T))
         write_fields(self.pde.space, self.times, fields, self._origin(), draft)
         if not len(self.readings):
             return {}
-        return {"readings_sha256": write_readings(self.pde.problem, self.readings, draft)}
+        return {
+            "readings_sha256": write_readings(self.pde.problem, self.pde.probes.count, self.readings, draft)
+        }
 
     def _body(self) -> Body:
         maps = Maps(self.pde, self.pde.sensors.points)
         domain = self.pde.space.domain
         shown = len(self.times) - 1 - evenly(len(self.times), 6 if domain.gdim == 1 else 4 // len(maps.views))
-        labels = [f"t = {self.times[i]:.6g}" for i in shown[::-1]]
-        fields, caption = self.fields[:, shown[::-1]], "The solution u."
+        is_steady = self.pde.problem.is_steady
+        labels = ["steady state" if is_steady else f"t = {self.times[i]:.6g}" for i in shown[::-1]]
+        fields, caption = self.pde.space.nodal(self.fields[:, shown[::-1]]), "The solution u."
         if domain.gdim == 1:
             picture = maps.curves(caption, "u", fields, labels)
         else:
@@ -70,7 +73,13 @@ class Simulation(Result):
             Section("Parameters", [Table("The values that this run used.", ["parameter", "value"], values)]),
         ]
         lines = ["Unknowns that were not set stand at their prior medians. No uncertainty is shown."]
-        return "Simulation", Verdict("plain", f"One run of {self.steps:,} time steps", lines), sections
+        return (
+            "Simulation",
+            Verdict(
+                "plain", "One steady solve" if is_steady else f"One run of {self.steps:,} time steps", lines
+            ),
+            sections,
+        )
 
 
 def simulate(
@@ -93,7 +102,7 @@ def simulate(
             grid = choose_grid(simulator, [draw], Accuracy(TIME_SHARE * problem.solver.tolerance))
             times = simulator.frames(grid)
             fields = simulator.run(draw, grid, times).fields
-        probe_values = at_probes(simulator, fields, times)
+        probe_values = job.pde.probe_units * at_probes(simulator, fields, times)
         return Simulation(
             values={name: draw[name].item() for name in problem.parameters},
             times=times,

@@ -17,8 +17,9 @@ from dbfe_fem.geometry.domain import Domain
 from dbfe_fem.model.translation import TEST_AXES, Translator
 from dbfe_fem.parallel import total
 from dbfe_fem.problem import Given, Integral, Support
-from dbfe_fem.symbolic.calculus import derivative
-from dbfe_fem.symbolic.expression import COORDINATES, GRADIENT, RATE, STATE, Expression, call, number
+from dbfe_fem.symbolic.calculus import derivative, principal_minors
+from dbfe_fem.symbolic.expression import COORDINATES, RATE, Expression, call, number
+from dbfe_fem.symbolic.state import Slot
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds"}
 _ONE = number(1)
@@ -77,7 +78,7 @@ def weak_form(form: ufl.Form, v: ufl.Argument, translate: Translator, domain: Do
             expression = call("+", *(coefficient * state for state, coefficient in parts.items()))
             if not expression.is_number(0):
                 result.integrals.append(Integral(f"the equation's {label} term", support, expression, axis))
-    if all(integral.expression.names.isdisjoint(STATE - {RATE}) for integral in result.integrals):
+    if all(set(integral.expression.state) <= {RATE} for integral in result.integrals):
         message = "The equation does not hold model.u. A Function of your own counts as known data."
         result.notices.append(Notice("no_solution_term", message))
     return result
@@ -126,8 +127,8 @@ def _support(domain: Domain, measure: str, tag: int | None, tags: Any) -> Suppor
 def _by_state(expression: Expression) -> dict[Expression, Expression]:
     """The coefficient of each function of u, so that what is linear in u is seen to be."""
     operation, arguments = expression.operation, expression.arguments
-    varying = [argument for argument in arguments if argument.names & STATE]
-    if expression.names.isdisjoint(STATE):
+    varying = [argument for argument in arguments if argument.state]
+    if not expression.state:
         return {_ONE: expression}
     if operation == "+":
         merged: dict[Expression, Expression] = {}
@@ -136,22 +137,31 @@ def _by_state(expression: Expression) -> dict[Expression, Expression]:
                 merged[state] = merged.get(state, number(0)) + coefficient
         return merged
     if operation == "*":
-        factor = call("*", *(argument for argument in arguments if argument.names.isdisjoint(STATE)))
+        factor = call("*", *(argument for argument in arguments if not argument.state))
         parts = _by_state(varying[0]) if len(varying) == 1 else {call("*", *varying): _ONE}
         return {state: factor * coefficient for state, coefficient in parts.items()}
-    if operation == "where" and arguments[0].names.isdisjoint(STATE):
+    if operation == "where" and not arguments[0].state:
         yes, no = map(_by_state, arguments[1:])
         if all(not state.arguments for state in yes | no):
             return {s: call("where", arguments[0], yes.get(s, 0.0), no.get(s, 0.0)) for s in yes | no}
     return {expression: _ONE}
 
 
-def positive_coefficients(integrals: list[Integral], domain: Domain) -> list[Given]:
-    """The capacity and the diagonal diffusivities, each summed over the integrals that share a cell."""
+def positive_coefficients(integrals: list[Integral], domain: Domain, *, is_steady: bool) -> list[Given]:
+    """The capacity, and the diffusivity's diagonal and determinants, each summed over the integrals that
+    share a cell.
+    """
     in_cells = [integral for integral in integrals if integral.support.kind == "cells"]
-    if not any(RATE in integral.expression.names and integral.test_axis is None for integral in in_cells):
-        raise InputError("it has no time derivative. Add a term such as model.dudt * model.v * ufl.dx.")
-    names: Mapping[int | None, str] = {None: RATE, **dict(enumerate(GRADIENT))}
+    if not is_steady and not any(
+        RATE in integral.expression.names and integral.test_axis is None for integral in in_cells
+    ):
+        raise InputError(
+            "it has no time derivative. Add a term such as model.dudt * model.v * ufl.dx, or leave out `end`."
+        )
+    names: Mapping[int | None, str] = {
+        None: RATE,
+        **{axis: Slot("u", axis).name for axis in range(domain.gdim)},
+    }
     positive = []
     for cells, present in _pieces(in_cells, domain):
         slopes: dict[Expression, str] = {}
@@ -160,6 +170,18 @@ def positive_coefficients(integrals: list[Integral], domain: Domain) -> list[Giv
             term = "dudt * v" if axis is None else f"{name} * dv/d{COORDINATES[axis]}"
             key = f"the {'capacity' if axis is None else 'diffusivity'} (the factor of {term} in F = 0)"
             slopes.setdefault(slope.substitute({RATE: 0.0}), key)
+        fluxes = [
+            call("+", *(i.expression for i in present if i.test_axis == axis)) for axis in range(domain.gdim)
+        ]
+        across = [[derivative(flux, names[axis]) for axis in range(domain.gdim)] for flux in fluxes]
+        symmetric = [
+            [0.5 * (a + b) for a, b in zip(row, column, strict=True)]
+            for row, column in zip(across, zip(*across, strict=True), strict=True)
+        ]
+        for minor in (
+            () if any(entry.state for row in across for entry in row) else principal_minors(symmetric)
+        ):
+            slopes.setdefault(minor, "the diffusivity must be positive definite, but a determinant of it")
         positive += [Given(key, cells, slope) for slope, key in slopes.items() if not slope.is_number(0)]
     return positive
 

@@ -132,12 +132,27 @@ def facet_array(on: Any, domain: Domain, key: str) -> Array:
     return facets
 
 
-def _indices(given: Any, count: int, key: str) -> Array:
+def cell_array(where: Any, domain: Domain, key: str) -> Array:
+    """This rank's cells, from their indices or from a test of their midpoints x (3, n). Collective."""
+    if callable(where):
+        x = np.pad(domain.midpoints(), ((0, 0), (0, 3 - domain.gdim))).T
+        cells = domain.all_cells()[on_each(domain.comm, lambda: _one_a_point(where, x, key)) != 0]
+    else:
+        index_map = domain.mesh.topology.index_map(domain.tdim)
+        cells = on_each(
+            domain.comm, lambda: _indices(where, index_map.size_local + index_map.num_ghosts, key, "cell")
+        )
+    if not total(domain.comm, len(cells)):
+        raise InputError(f"{key} selects no cell. A test must hold at a cell's midpoint: widen it.")
+    return cells
+
+
+def _indices(given: Any, count: int, key: str, kind: str = "facet") -> Array:
     facets = np.asarray(given)
     is_list = facets.ndim == 1 and (facets.dtype.kind in "iu" or not facets.size)
     if not is_list or ((facets < 0) | (facets >= count)).any():
         raise InputError(
-            f"{key} = {shown(given)}: give this rank's facet indices, such as tags.find(1), "
+            f"{key} = {shown(given)}: give this rank's {kind} indices, such as tags.find(1), "
             "or a test such as lambda x: np.isclose(x[0], 0)."
         )
     return np.unique(facets).astype(np.int32)

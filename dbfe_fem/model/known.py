@@ -1,6 +1,6 @@
 """What a form knows of each place: the user's Functions and the mesh's geometry, as `Problem.data`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from ufl import classes
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError
 from dbfe_fem.fem.coefficients import Coefficients
-from dbfe_fem.fem.quadrature import CellSites, FacetSites, Sites
+from dbfe_fem.fem.quadrature import CellSites, Sites, normal_of
 from dbfe_fem.fem.space import Space
 from dbfe_fem.parallel import total
 from dbfe_fem.symbolic.expression import Expression, symbol
@@ -31,9 +31,9 @@ class Known:
     `on_facets` are the symbols that have a value on facets alone.
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, maps: Mapping[str, Callable[[Sites], Array]]) -> None:
         self.space = space
-        self.data: dict[str, Callable[[Sites], Array]] = {}
+        self.data = dict(maps)
         self.on_facets: set[str] = set()
         self._copies: dict[Any, tuple[str, fem.Function]] = {}
 
@@ -59,7 +59,7 @@ class Known:
 
     def geometry(self, node: Any, component: tuple[int, ...]) -> Expression:
         if isinstance(node, classes.FacetNormal):
-            return self._add(f"FacetNormal[{component[0]}]", partial(_normal, component[0]), on_facets=True)
+            return self._add(f"FacetNormal[{component[0]}]", partial(normal_of, component[0]), on_facets=True)
         if isinstance(node, classes.FacetArea):
             return self._add("FacetArea", _measure, on_facets=True)
         if isinstance(node, classes.CellVolume):
@@ -144,12 +144,7 @@ def _values(function: fem.Function, sites: Sites) -> Array:
     return function.eval(x, sites.cells.astype(np.int32)).reshape(sites.size, width)
 
 
-def _normal(axis: int, sites: Sites) -> Array:
-    assert isinstance(sites, FacetSites)
-    return sites.normals[:, axis]
-
-
 def _measure(sites: Sites) -> Array:
     """The size of the cell or facet that each site helps to integrate over."""
     count = sites.reference.shape[1]
-    return np.repeat(sites.weights.reshape(-1, count).sum(axis=1), count)
+    return np.repeat(sites.sizes.reshape(-1, count).sum(axis=1), count)

@@ -7,12 +7,22 @@ from dbfe_fem import limits
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.model.inputs import real_array
+from dbfe_fem.model.places import Places
 from dbfe_fem.problem import Readings
 from dbfe_fem.problem.readings import ROUND_OFF, gap_notices, outside, repeat_notices
 from dbfe_fem.symbolic.expression import Expression, series
 
 
-def checked_times(given: ArrayLike, end: float, key: str) -> Array:
+def checked_times(given: ArrayLike | None, end: float, key: str) -> Array:
+    """A steady model, whose `end` is 0, takes None."""
+    if (given is None) != (end == 0):
+        raise InputError(
+            f"{key}: the model has no `end`, and so is steady. Give None."
+            if end == 0
+            else f"{key} is None. Give the times."
+        )
+    if given is None:
+        return np.zeros(1)
     times = np.atleast_1d(real_array(given, key))
     if times.ndim > 1 or not times.size:
         raise InputError(f"{key} has shape {times.shape}. Give a flat list of one or more times.")
@@ -25,13 +35,14 @@ def checked_times(given: ArrayLike, end: float, key: str) -> Array:
 
 def readings_of(
     key: str,
-    points: Array,
+    places: Places,
     times: Array,
     values: Array,
     noise: Array | str,
     correlation_time: float | str | None,
 ) -> tuple[Readings, list[Notice]]:
     """`values` is a table (times, points), or a list with which one point or one time may be shared."""
+    points = np.column_stack([places.part_of, places.points])
     if values.shape == (len(times), len(points)):
         points, times = np.tile(points, (len(times), 1)), np.repeat(times, len(points))
     elif (
@@ -50,8 +61,11 @@ def readings_of(
         raise InputError(f"{key}: a value is infinite. Correct it, or mark it as a gap with NaN.")
     kept = np.flatnonzero(~np.isnan(values))
     notices = gap_notices(key, count, len(kept))
+    points = np.broadcast_to(points, (count, points.shape[1]))[kept]
     readings = Readings(
-        points=np.broadcast_to(points, (count, points.shape[1]))[kept],
+        points=points[:, 1:],
+        parts=places.parts,
+        part_of=points[:, 0].astype(int),
         times=np.broadcast_to(times, count)[kept],
         values=values.ravel()[kept],
         noise=noise if isinstance(noise, str) else _stds(noise, values.shape, kept, key),
@@ -76,6 +90,8 @@ def _stds(noise: Array, shape: tuple[int, ...], kept: Array, key: str) -> Array:
 
 
 def history_of(key: str, given_times: ArrayLike, given_values: ArrayLike, end: float) -> Expression:
+    if end == 0:
+        raise InputError(f"{key} is a history, but the model has no `end`, and so is steady. Give it an end.")
     times, values = real_array(given_times, f"{key}.times"), real_array(given_values, f"{key}.values")
     if times.ndim != 1 or times.shape != values.shape or len(times) < 2:
         raise InputError(

@@ -1,7 +1,7 @@
 """The `Model` that a FEniCS user fills in."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import ufl
@@ -12,27 +12,33 @@ from numpy.typing import ArrayLike
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError
 from dbfe_fem.geometry.domain import Domain
+from dbfe_fem.geometry.maps import Map
 from dbfe_fem.model import inputs
 from dbfe_fem.model.distributions import prior_of
 from dbfe_fem.model.form import residual_form
 from dbfe_fem.model.measurements import checked_times, history_of, readings_of
-from dbfe_fem.model.statement import Pending, Scalar, Statement
+from dbfe_fem.model.places import Places, places_of
+from dbfe_fem.model.statement import Pending, PendingStore, Scalar, Statement
 from dbfe_fem.parallel import on_root
-from dbfe_fem.problem import Discrepancy, Problem, SamplerSettings, Support
+from dbfe_fem.problem import LUMP, Discrepancy, Part, Probe, Problem, SamplerSettings, Support
 from dbfe_fem.problem import settings as sections
-from dbfe_fem.problem.scope import Scope
+from dbfe_fem.problem.scope import Scope, map_symbol
 from dbfe_fem.stochastic.kernels import RandomField
 from dbfe_fem.stochastic.priors import AnyPrior
-from dbfe_fem.symbolic.expression import RATE, symbol
+from dbfe_fem.symbolic.expression import RATE, state, symbol
 from dbfe_fem.symbolic.parser import shown
 
 type Value = float | ufl.core.expr.Expr | Callable[[Array], ArrayLike]
 
+type Where = ArrayLike | Callable[[Array], ArrayLike]
 _ONE_IN_A_THOUSAND = np.array([-3.09, 3.09])  # as standard normal scores
 
 
 class Model:
     """A scalar equation F(u, dudt, t; v) = 0 for 0 < t <= `end`, with its unknowns and readings.
+
+    Without `end` it is steady. With `start="steady"` it begins from the steady state at t = 0. Under a
+    `symmetry`, "cylindrical" or "spherical", x[0] is the radius, and dx and ds are the true measures.
 
     `space` is a Lagrange function space, or a mesh, which gets elements of `degree` (default 1). `u`, `dudt`,
     `v` and `t` are the UFL objects to write F in. Every rank makes the same calls, with the same readings.
@@ -42,25 +48,31 @@ class Model:
         self,
         space: fem.FunctionSpace | Mesh,
         *,
-        end: float,
+        end: float | None = None,
         step: float | None = None,
         degree: int | None = None,
         name: str = "model",
+        start: str | None = None,
+        symmetry: str | None = None,
     ) -> None:
-        time = inputs.validated(sections.Time, "Model", end=end, step=step)
+        is_timed = any(entry is not None for entry in (end, step, start))
+        timing = sections.timing(
+            inputs.validated(sections.Time, "Model", end=end, step=step, start=start) if is_timed else None
+        )
         self.space = inputs.lagrange_space(space, degree)
         self.u, self.dudt = ufl.Coefficient(self.space), ufl.Coefficient(self.space)
         self.v, self.t = ufl.TestFunction(self.space), Scalar(self.space, "t")
-        self._domain, self._end = Domain(self.space.mesh), time.end
+        self._domain, self._end = Domain(self.space.mesh, symmetry=symmetry), timing["end"]
         self._distributions: dict[str, Any] = {}
+        self._stores: dict[int, Part] = {}
+        self._parts: list[Part] = []
         base = Problem(
             domain=self._domain,
             degree=self.space.ufl_element().degree,
-            end=time.end,
-            step=time.step,
+            **timing,
             integrals=(),
             probe_points=np.empty((0, self._domain.gdim)),
-            probe_times=(time.end,),
+            probe_times=(self._end,),
             name=str(name),
         )
         symbols = {self.u: symbol("u"), self.dudt: symbol(RATE), self.v: symbol("<v>"), self.t: symbol("t")}
@@ -109,6 +121,68 @@ class Model:
         self._stated.symbols[handle] = history_of("series", times, values, self._end)
         return handle
 
+    def map(self, points: ArrayLike, values: ArrayLike) -> ufl.Coefficient:
+        """Known `values` at `points` (count, gdim), interpolated linearly. With fewer columns, they are the
+        first coordinates. A Function of your own is known data too.
+        """
+        key, data = f"map[{len(self._stated.base.data) + 1}]", self._stated.base.data
+        x, known = inputs.real_array(points, f"{key}.points"), inputs.real_array(values, f"{key}.values")
+        x = x[:, None] if x.ndim == 1 else x
+        if (
+            x.ndim != 2
+            or known.shape != x.shape[:1]
+            or not 1 <= x.shape[1] <= 3
+            or not np.isfinite(np.c_[x, known]).all()
+        ):
+            raise InputError(f"{key}: give finite points (count, gdim), and one finite value for each.")
+        inputs.check_shared(self._domain.comm, key, x, known)
+        self._stated.update(
+            data={**data, map_symbol(key): Map.of_table(key, tuple(range(x.shape[1])), x, known)}
+        )
+        handle = ufl.Coefficient(self.space)
+        self._stated.symbols[handle] = symbol(map_symbol(key))
+        return handle
+
+    def store(self, name: str, *, capacity: Any, initial: Any = 0.0, source: Any = 0.0) -> ufl.Constant:
+        """A well-mixed body: capacity d(level)/dt = source - what it gives the mesh where you `join` it.
+
+        A `source` that depends on the level is a function of it. The level is returned, and is a sensor too.
+        """
+        self._check_name(name, "stores")
+        handle = Scalar(self.space, name)
+        source = source if isinstance(source, ufl.core.expr.Expr) or not callable(source) else source(handle)
+        entries = {"capacity": capacity, "initial": initial, "source": source}
+        pending = {key: self._pending(f"stores.{name}.{key}", LUMP, value) for key, value in entries.items()}
+        self._stated.stores[name] = PendingStore(pending["capacity"], pending["initial"], pending["source"])
+        self._stated.symbols[handle], self._stores[id(handle)] = state(name), Part("store", name)
+        return handle
+
+    def join(self, store: ufl.Constant, *, on: Where, transfer: Value | None = None) -> None:
+        """On these facets u equals the store's level; or with a `transfer`, the inflow is transfer (level -
+        u).
+        """
+        if id(store) not in self._stores:
+            raise InputError(f"join({shown(store)}): give what this model's `store` returned.")
+        name = self._stores[id(store)].name
+        facets = self._facets(on, f"stores.{name}.on")
+        self._stated.stores[name].joins.append(
+            (facets, None if transfer is None else self._pending(f"stores.{name}.transfer", facets, transfer))
+        )
+
+    def through(self, on: Where, *, name: str | None = None) -> Part:
+        """A sensor of the total inflow through these facets, to stand among points."""
+        return self._part("through", name, self._facets(on, "through.on"))
+
+    def over(self, cells: Where | None = None, *, on: Where | None = None, name: str | None = None) -> Part:
+        """A sensor of the mean over `cells` (indices, or a test of their midpoints), or `on` some facets."""
+        if (cells is None) == (on is None):
+            raise InputError("over: give either cells, or facets as `on`.")
+        if on is not None:
+            return self._part("over", name, self._facets(on, "over.on"))
+        return self._part(
+            "over", name, Support("cells", inputs.cell_array(cells, self._domain, "over.cells"))
+        )
+
     def equation(self, form: ufl.Form | ufl.equation.Equation) -> None:
         """Set the residual F, signed so that dudt * v has a positive factor. `a == L` means F = a - L."""
         self._stated.form = residual_form(form)
@@ -118,7 +192,7 @@ class Model:
         cells = Support("cells", self._domain.all_cells())
         self._stated.initial = [self._pending("initial", cells, value)]
 
-    def dirichlet(self, value: Value, *, on: ArrayLike | Callable[[Array], ArrayLike]) -> None:
+    def dirichlet(self, value: Value, *, on: Where) -> None:
         """Fix u on this rank's facet indices, or on the exterior facets where a test of x (3, n) holds."""
         key = f"dirichlet[{len(self._stated.dirichlet) + 1}]"
         facets = Support("facets", inputs.facet_array(on, self._domain, f"{key}.on"))
@@ -132,8 +206,8 @@ class Model:
 
     def readings(
         self,
-        points: ArrayLike,
-        times: ArrayLike,
+        points: Any,
+        times: ArrayLike | None,
         values: ArrayLike,
         *,
         noise: ArrayLike | ufl.Constant,
@@ -143,6 +217,8 @@ class Model:
         """Add readings: `values` is a table (times, points), or has one point and time each. NaN is a gap.
 
         `noise` is a std, an array of them, or a parameter. `measures` is what a sensor reads, by default u.
+        Among the `points` may be what `through`, `over` and `store` return. A steady model has None for
+        `times`.
         """
         key = f"readings[{len(self._stated.readings) + 1}]"
         memory = correlation_time
@@ -152,7 +228,7 @@ class Model:
             )
         readings, notices = readings_of(
             key,
-            inputs.point_array(points, self._domain.gdim, f"{key}.points"),
+            places_of(points, self._stores, self._domain.gdim, f"{key}.points"),
             checked_times(times, self._end, f"{key}.times"),
             inputs.real_array(values, f"{key}.values"),
             self._positive_parameter(noise, f"{key}.noise") or inputs.real_array(noise, f"{key}.noise"),
@@ -173,13 +249,22 @@ class Model:
             _check_positive(laws[name], f"discrepancy.{name}")
         self._stated.update(discrepancy=Discrepancy(**laws))
 
-    def probes(self, points: ArrayLike | None = None, times: ArrayLike | None = None) -> None:
-        """Set where results are reported, and when fields are kept (by default at the end)."""
-        gdim = self._domain.gdim
-        places = np.empty((0, gdim)) if points is None else inputs.point_array(points, gdim, "probes.points")
-        moments = checked_times(self._end if times is None else times, self._end, "probes.times")
-        inputs.check_shared(self._domain.comm, "probes", places, moments)
-        self._stated.update(probe_points=places, probe_times=tuple(moments.tolist()))
+    def probes(self, points: Any = None, times: ArrayLike | None = None, *, measures: Any = None) -> None:
+        """Set where results are reported, and when fields are kept (by default at the end).
+
+        `points` and `measures` are as for `readings`.
+        """
+        gdim, places = self._domain.gdim, Places(np.empty((0, self._domain.gdim)), (), np.empty(0, dtype=int))
+        places = places if points is None else places_of(points, self._stores, gdim, "probes.points")
+        moments = np.array([self._end]) if times is None else checked_times(times, self._end, "probes.times")
+        inputs.check_shared(self._domain.comm, "probes", places.points, moments)
+        kinds = {row: Probe(places.parts[number]) for row, number in enumerate(places.part_of) if number >= 0}
+        self._stated.probe_measures = (
+            None if measures is None else inputs.scalar(measures, self.space, "probes.measures")
+        )
+        self._stated.update(
+            probe_points=places.points, probe_times=tuple(moments.tolist()), probe_kinds=kinds
+        )
 
     def solver(self, **settings: Any) -> None:
         """Set the keys of a case file's [solver] table. The others return to their defaults."""
@@ -200,11 +285,30 @@ class Model:
                 f"{section}: the name {shown(name)} is not text. Give the name first, in quotes."
             )
         Scope({section: {name: None}}, {})
-        if name in self._stated.base.parameters or name in self._stated.base.fields:
+        if (
+            name in self._stated.base.parameters
+            or name in self._stated.base.fields
+            or name in self._stated.stores
+        ):
             raise InputError(f"{section}.{name}: '{name}' is declared already. Rename one.")
 
     def _prior(self, distribution: Any, key: str, others: dict[str, Any]) -> AnyPrior:
         return on_root(self._domain.comm, lambda: prior_of(distribution, key, others))
+
+    def _facets(self, on: Where, key: str) -> Support:
+        facets = inputs.facet_array(on, self._domain, key)
+        if self._domain.is_on_axis(facets):
+            raise InputError(
+                f"{key} lies on the axis, x = 0, and so has no area. Start the mesh at the true radius."
+            )
+        return Support("facets", facets)
+
+    def _part(self, kind: Literal["through", "over"], name: str | None, support: Support) -> Part:
+        part = Part(kind, str(name or f"part {len(self._parts) + 1}"), support)
+        if str(part) in map(str, self._parts):
+            raise InputError(f"There is a sensor {part} already. Give this one another name.")
+        self._parts.append(part)
+        return part
 
     def _pending(self, key: str, support: Support, value: Value) -> Pending:
         return Pending(key, support, inputs.scalar(value, self.space, key))

@@ -1,7 +1,8 @@
 """What a Model has been told, and the Problem that it makes."""
 
+import dataclasses
 from collections.abc import Set
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import ufl
@@ -13,8 +14,11 @@ from dbfe_fem.model.form import positive_coefficients, weak_form
 from dbfe_fem.model.inputs import blaming
 from dbfe_fem.model.known import Known
 from dbfe_fem.model.translation import TEST_AXES, Translator
-from dbfe_fem.problem import Given, Integral, Problem, Readings, Support
-from dbfe_fem.symbolic.expression import COORDINATES, STATE, Expression
+from dbfe_fem.problem import Given, Integral, Probe, Problem, Readings, Store, Support
+from dbfe_fem.problem.scope import spoken
+from dbfe_fem.problem.stores import with_store
+from dbfe_fem.problem.validity import validated
+from dbfe_fem.symbolic.expression import RATE, Expression, state
 
 
 class Scalar(ufl.Constant):
@@ -35,6 +39,17 @@ class Pending:
     key: str
     support: Support
     value: Any
+    field: str = "u"
+
+
+@dataclass(eq=False)
+class PendingStore:
+    """`joins` are its boundaries, each with a transfer, or with None where u equals the store."""
+
+    capacity: Pending
+    initial: Pending
+    source: Pending
+    joins: list[tuple[Support, Pending | None]] = dataclasses.field(default_factory=list)
 
 
 @dataclass(eq=False)
@@ -45,10 +60,12 @@ class Statement:
     v: ufl.Argument
     symbols: dict[Any, Expression]
     form: ufl.Form | None = None
-    initial: list[Pending] = field(default_factory=list)
-    dirichlet: list[Pending] = field(default_factory=list)
-    point_sources: list[Pending] = field(default_factory=list)
-    readings: list[tuple[Readings, Any]] = field(default_factory=list)
+    initial: list[Pending] = dataclasses.field(default_factory=list)
+    dirichlet: list[Pending] = dataclasses.field(default_factory=list)
+    point_sources: list[Pending] = dataclasses.field(default_factory=list)
+    readings: list[tuple[Readings, Any]] = dataclasses.field(default_factory=list)
+    stores: dict[str, PendingStore] = dataclasses.field(default_factory=dict)
+    probe_measures: Any = None
 
     def update(self, **changes: Any) -> None:
         self.base = replace(self.base, **changes)
@@ -57,25 +74,32 @@ class Statement:
         base = self.base
         if self.form is None:
             raise InputError("The model has no equation. Call model.equation(F) first.")
-        known = Known(Space(base.domain, base.degree))
+        known = Known(Space(base.domain, base.degree), base.data)
         translate = Translator(self.symbols, list(base.fields), known)
         with blaming("equation"):
             form = weak_form(self.form, self.v, translate, base.domain)
-            positive = positive_coefficients(form.integrals, base.domain)
+            positive = positive_coefficients(form.integrals, base.domain, is_steady=base.is_steady)
 
-        def given(pending: Pending) -> Given:
+        def given(pending: Pending, may_hold: Set[str] = frozenset()) -> Given:
             with blaming(pending.key):
                 expression = translate(pending.value)
-                _refuse(expression.names & {*STATE, *TEST_AXES, *known.on_facets})
-            return Given(pending.key, pending.support, expression)
+                _refuse(expression.names & {*expression.state, *TEST_AXES, *known.on_facets} - may_hold)
+            return Given(pending.key, pending.support, expression, field=pending.field)
 
-        def measuring(readings: Readings, measures: Any) -> Readings:
-            with blaming(f"{readings.source}.measures"):
+        def measured(measures: Any, key: str) -> Expression:
+            with blaming(f"{key}.measures"):
                 expression = translate(measures)
-                _refuse(expression.names - {"u", "t", *COORDINATES, *base.parameters, *base.fields})
-            return replace(readings, measures=expression)
+                _refuse(expression.names & {RATE, *TEST_AXES, *known.on_facets})
+            return expression
 
         sources = [Integral(s.key, s.support, -s.expression) for s in map(given, self.point_sources)]
+        kinds = dict(base.probe_kinds)
+        if self.probe_measures is not None:
+            measures, text = measured(self.probe_measures, "probes"), str(self.probe_measures)
+            kinds = {
+                row: replace(kinds.get(row, Probe()), measures=measures, text=text)
+                for row in range(len(base.probe_points))
+            }
         problem = replace(
             base,
             domain=replace(base.domain, regions=form.regions, boundaries=form.boundaries),
@@ -83,25 +107,48 @@ class Statement:
             initial=tuple(map(given, self.initial)),
             dirichlet=tuple(map(given, self.dirichlet)),
             positive=tuple(positive),
-            readings=tuple(measuring(*entry) for entry in self.readings),
+            readings=tuple(replace(table, measures=measured(m, table.source)) for table, m in self.readings),
+            probe_kinds=kinds,
             data=known.data,
         )
-        return replace(problem, notices=(*base.notices, *dict.fromkeys(form.notices), *_unused(problem)))
+        levels = {state(name).value for name in self.stores}
+        for name, store in self.stores.items():
+            problem = with_store(
+                problem,
+                Store(name, "u", tuple(on for on, transfer in store.joins if not transfer)),
+                [given(transfer, {"u", *levels}) for _, transfer in store.joins if transfer],
+                capacity=given(store.capacity).expression,
+                initial=given(store.initial).expression,
+                source=given(store.source, levels).expression,
+            )
+        if base.is_steady and _used(problem) & {"t", RATE}:
+            raise InputError(
+                "The model has no `end`, and so is steady, but it holds t or dudt. Give Model an end, or "
+                "remove them."
+            )
+        return validated(
+            replace(problem, notices=(*base.notices, *dict.fromkeys(form.notices), *_unused(problem)))
+        )
 
 
 def _refuse(names: Set[str]) -> None:
     if names:
-        what = min(names).strip("<>").partition(",")[0].partition("[")[0]
+        what = spoken([min(names)]).partition(",")[0].partition("[")[0]
         raise InputError(f"{what} cannot stand here. Remove it, or move the term into the equation.")
 
 
-def _unused(problem: Problem) -> list[Notice]:
-    used: set[str] = set()
+def _used(problem: Problem) -> set[str]:
+    used = set().union(*(probe.measures.names for probe in problem.probe_kinds.values() if probe.measures))
     for given in (*problem.integrals, *problem.initial, *problem.dirichlet):
         used |= given.expression.names
     for readings in problem.readings:
         used |= readings.measures.names
         used |= {name for name in (readings.noise, readings.correlation_time) if isinstance(name, str)}
+    return used
+
+
+def _unused(problem: Problem) -> list[Notice]:
+    used = _used(problem)
     return [
         Notice("unused_name", f"{name} is used nowhere, so readings cannot inform it.")
         for name in (*problem.parameters, *problem.fields)

@@ -14,7 +14,7 @@ from ufl.domain import extract_domains
 
 from dbfe_fem.errors import InputError
 from dbfe_fem.model.known import Known
-from dbfe_fem.symbolic.expression import COORDINATES, GRADIENT, STATE, Expression, call, number, symbol
+from dbfe_fem.symbolic.expression import COORDINATES, Expression, call, number, state, symbol
 
 # The test function and its derivatives, and the `Integral.test_axis` of each.
 TEST_AXES = {"<v>": None, "<dv/dx>": 0, "<dv/dy>": 1, "<dv/dz>": 2}
@@ -113,15 +113,13 @@ class Translator:
             return yes if condition.value else no
         tested = self._kinds(condition)
         nodes = (node for branch in (yes, no) for node in branch.nodes())
-        if condition.names & STATE or any(
-            _may_overflow(node) and self._kinds(node) & tested for node in nodes
-        ):
+        if condition.state or any(_may_overflow(node) and self._kinds(node) & tested for node in nodes):
             return call("where", condition, yes, no)
         return condition * yes + call("not", condition) * no
 
     def _kinds(self, expression: Expression) -> set[str]:
         """Its names, with all that vary in space as one."""
-        spatial = {*COORDINATES, *STATE, *self.fields, *self.known.data}
+        spatial = {*COORDINATES, *expression.state, *self.fields, *self.known.data}
         return {"x" if name in spatial else name for name in expression.names}
 
     def _terminal(self, node: Any, component: Component) -> Expression:
@@ -164,7 +162,7 @@ class Translator:
             raise InputError(f"it holds second derivatives of {name.strip('<>')}. Integrate by parts.")
         if name not in ("u", "<v>"):
             raise InputError(f"the gradient of {name} is not supported. Move it onto v by parts.")
-        return symbol((GRADIENT if name == "u" else list(TEST_AXES)[1:])[component[0]])
+        return state("u", component[0]) if name == "u" else symbol(list(TEST_AXES)[1 + component[0]])
 
 
 def _may_overflow(node: Expression) -> bool:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import Notice
 from dbfe_fem.stochastic.kernels import RandomField
 from dbfe_fem.stochastic.priors import AnyPrior
-from dbfe_fem.symbolic.expression import Expression, symbol
+from dbfe_fem.symbolic.expression import Expression, state
+from dbfe_fem.symbolic.state import Slot, U
 
 if TYPE_CHECKING:
     from dbfe_fem.geometry.domain import Domain
@@ -18,19 +22,29 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """Where an integral lives: this rank's cell or facet indices, or (count, gdim) coordinates."""
+    """Where an integral lives: this rank's cell or facet indices, or (count, gdim) coordinates.
 
-    kind: Literal["cells", "facets", "points"]
+    A "lump" is no part of the mesh: it is the one site of a store's own terms.
+    """
+
+    kind: Literal["cells", "facets", "points", "lump"]
     entities: Array
+
+
+LUMP = Support("lump", np.empty(0))
 
 
 @dataclass(frozen=True)
 class Given:
-    """An expression on a support. `key` names it in messages, such as "equation.source"."""
+    """An expression on a support. `key` names it in messages, such as "equation.source".
+
+    It is the value of a `field` of the state, or a term of that field's equation.
+    """
 
     key: str
     support: Support
     expression: Expression
+    field: str = dataclasses.field(default="u", kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -42,6 +56,50 @@ class Integral(Given):
 
     test_axis: int | None = None
 
+    @property
+    def test(self) -> Slot:
+        return Slot(self.field, self.test_axis)
+
+
+@dataclass(frozen=True)
+class Component:
+    """A scalar field of the state, whose elements are so many degrees `lower` than the problem's."""
+
+    name: str = "u"
+    lower: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Store:
+    """A well-mixed body, with one value in the units of its `field`. That equals it on the facets `tied`."""
+
+    name: str
+    field: str = "u"
+    tied: tuple[Support, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A sensor that is not at a point: the inflow `through` facets, the mean `over` cells or facets, or the
+    value of a `store`. `name` says which.
+    """
+
+    kind: Literal["through", "over", "store"]
+    name: str
+    support: Support = LUMP
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.name}"
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """What a probe reports, if not the solution at a point: a `part`, or `measures`, written as `text`."""
+
+    part: Part | None = None
+    measures: Expression | None = None
+    text: str = ""
+
 
 @dataclass(frozen=True, eq=False)
 class Readings:
@@ -50,17 +108,48 @@ class Readings:
     `noise` is each reading's std, or the name of a parameter. With a `correlation_time` (a number or a
     parameter's name), the noise at one sensor has correlation exp(-|dt| / correlation_time).
     `source` and `rows` say where each reading came from, for messages.
+
+    `part_of` (count,) numbers each reading's sensor among the `parts`, where its point is NaN; or is -1.
+    In `measures`, a field of the state stands for what the sensor reads of it.
     """
 
     points: Array
     times: Array
     values: Array
     noise: Array | str
-    measures: Expression = field(default_factory=lambda: symbol("u"))
+    measures: Expression = dataclasses.field(default_factory=state)
     correlation_time: float | str | None = None
     source: str = "readings"
     rows: Array | None = None
     skipped: int = 0
+    parts: tuple[Part, ...] = ()
+    part_of: Array | None = None
+    experiment: int = 0
+    has_discrepancy: bool = True
+    """Whether a discrepancy, if there is one, applies to these readings."""
+    known: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+    """The data that `measures` holds, (count,); and in `units`, what the state's symbols are multiples of."""
+    units: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+
+    @property
+    def taps(self) -> list[str]:
+        """The symbols of the state that each reading needs. There is always one."""
+        return self.measures.state or [U.name]
+
+    @property
+    def part_numbers(self) -> Array:
+        return np.full(len(self.times), -1) if self.part_of is None else self.part_of
+
+    @property
+    def places(self) -> Array:
+        """Rows (count, 1 + gdim) that are equal just where two readings have one sensor."""
+        return np.column_stack([self.part_numbers, np.nan_to_num(self.points)])
+
+    def sensor(self, reading: int) -> str:
+        """In words."""
+        if (number := self.part_numbers[reading]) >= 0:
+            return str(self.parts[number])
+        return "at (" + ", ".join(f"{x:.8g}" for x in self.points[reading] if x == x) + ")"
 
 
 @dataclass(frozen=True)
@@ -84,7 +173,7 @@ class SolverSettings:
     focus: bool = True
     budget: int = 4000
     max_terms: int = 4000
-    petsc: Mapping[str, str | float] = field(default_factory=dict)
+    petsc: Mapping[str, str | float] = dataclasses.field(default_factory=dict)
     keeps_expansion: bool = False
 
     @property
@@ -107,7 +196,11 @@ class Problem:
     `initial` lives on cells and `dirichlet` on facets; where entries meet, the later one holds.
     `positive` lists expressions that the prior must keep from going negative.
     `data` defines further symbols: each maps sites in the mesh to one number a site.
-    `probe_points` is (count, gdim). `case_text` is the case file, if there was one.
+    `probe_points` is (count, gdim), and `probe_kinds` tells by row of those that are special.
+    `case_text` is the case file, if there was one.
+
+    If it `starts_steady`, the state at t = 0 solves the equation without its rates, and `initial` is only a
+    first guess. A steady problem is one that does so and ends at once; its `step` is infinite.
     """
 
     domain: Domain
@@ -120,13 +213,21 @@ class Problem:
     initial: tuple[Given, ...] = ()
     dirichlet: tuple[Given, ...] = ()
     positive: tuple[Given, ...] = ()
-    parameters: Mapping[str, AnyPrior] = field(default_factory=dict)
-    fields: Mapping[str, RandomField] = field(default_factory=dict)
-    data: Mapping[str, Callable[[Any], Array]] = field(default_factory=dict)
+    parameters: Mapping[str, AnyPrior] = dataclasses.field(default_factory=dict)
+    fields: Mapping[str, RandomField] = dataclasses.field(default_factory=dict)
+    data: Mapping[str, Callable[[Any], Array]] = dataclasses.field(default_factory=dict)
     readings: tuple[Readings, ...] = ()
     discrepancy: Discrepancy | None = None
-    solver: SolverSettings = field(default_factory=SolverSettings)
-    sampler: SamplerSettings = field(default_factory=SamplerSettings)
+    solver: SolverSettings = dataclasses.field(default_factory=SolverSettings)
+    sampler: SamplerSettings = dataclasses.field(default_factory=SamplerSettings)
     name: str = "problem"
     case_text: str | None = None
     notices: tuple[Notice, ...] = ()
+    components: tuple[Component, ...] = (Component(),)
+    stores: tuple[Store, ...] = ()
+    probe_kinds: Mapping[int, Probe] = dataclasses.field(default_factory=dict)
+    starts_steady: bool = False
+
+    @property
+    def is_steady(self) -> bool:
+        return self.end == 0

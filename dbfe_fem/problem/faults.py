@@ -44,6 +44,8 @@ def _key(location: Sequence[str | int], node: Any) -> str:
     """The key as the user wrote it, without the index of a lone value that stands for a list."""
     key = ""
     for part in location:
+        if isinstance(part, str) and not isinstance(node, dict | None):
+            continue  # a bare position stands for { at = ... }
         if isinstance(part, str):
             key, node = f"{key}.{part}", node.get(part) if isinstance(node, dict) else None
         elif isinstance(node, list):

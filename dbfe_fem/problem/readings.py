@@ -1,5 +1,9 @@
 """What makes a set of readings valid, wherever it came from."""
 
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from dbfe_fem.arrays import Array
@@ -26,7 +30,7 @@ def gap_notices(file: str, count: int, kept: int) -> list[Notice]:
 def repeat_notices(readings: Readings) -> list[Notice]:
     """Readings at one place and time are replicates, unless their noise is fully correlated."""
     assert readings.rows is not None
-    where = np.column_stack([readings.points, readings.times])
+    where = np.column_stack([readings.places, readings.times])
     order = np.lexsort(where.T)
     repeats = np.flatnonzero((np.diff(where[order], axis=0) == 0).all(axis=1))
     if not len(repeats):
@@ -38,3 +42,26 @@ def repeat_notices(readings: Readings) -> list[Notice]:
     return [
         Notice("repeated_readings", f"{fact}. All {len(repeats)} repeat(s) count as independent readings.")
     ]
+
+
+def described_readings(tables: Sequence[Readings]) -> dict[str, Any]:
+    """For a summary."""
+    return {
+        "readings": sum(len(table.times) for table in tables),
+        "observations": [
+            {
+                "count": len(t.times),
+                "first": float(t.times.min()),
+                "last": float(t.times.max()),
+                "mean": float(t.values.mean()),
+            }
+            for t in tables
+            if len(t.times)
+        ],
+    }
+
+
+def readings_digest(tables: Sequence[Readings]) -> str:
+    """Of the values alone, in any order: two models of them may place the sensors differently."""
+    values = np.sort(np.concatenate([table.values for table in tables])) + 0.0
+    return hashlib.sha256(values.astype("<f8").tobytes()).hexdigest()

@@ -1,15 +1,26 @@
 """The names of a case file, and the expressions written in them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from dbfe_fem.errors import InputError, suggestion
-from dbfe_fem.symbolic.expression import COORDINATES, Expression, symbol
+from dbfe_fem.symbolic.expression import COORDINATES, Expression, state, symbol
 from dbfe_fem.symbolic.parser import KEYWORDS, NAME, names_in, parse, shown
+from dbfe_fem.symbolic.state import slot_of
 
 _VARIABLES = (*COORDINATES, "t", "u")
-_SECTIONS = ("constants", "parameters", "fields", "series")
+_SECTIONS = ("constants", "parameters", "fields", "series", "maps", "stores")
+
+
+def map_symbol(name: str) -> str:
+    """Not the name itself, which may be an unknown's in another experiment."""
+    return f"<{name}>"
+
+
+def spoken(names: Iterable[str]) -> str:
+    """Symbols as the user wrote them."""
+    return ", ".join(sorted(name.strip("<>").replace("@", "") for name in names))
 
 
 class Scope:
@@ -18,6 +29,9 @@ class Scope:
     def __init__(self, document: Mapping[str, Any], replace: Mapping[str, float]) -> None:
         self.sections = _declarations(document)
         self.names = {name: symbol(name) for name in (*_VARIABLES, *self.sections)}
+        self.names |= {name: symbol(map_symbol(name)) for name in document.get("maps", {})}
+        self.names |= {name: state(name) for name in document.get("stores", {})}
+        self._is_steady = "time" not in document
         self._parsed: dict[str, tuple[str | float, Expression]] = {}
         constants = dict(document.get("constants", {}))
         for name, value in replace.items():
@@ -31,19 +45,33 @@ class Scope:
         """Put measured histories in the place of their names, in the constants too."""
         self.names = {name: value.substitute(histories) for name, value in self.names.items()}
 
-    def expression(self, text: str | float, key: str, *, may_hold_u: bool = False) -> Expression:
+    def expression(
+        self, text: str | float, key: str, *, may_hold_u: bool = False, is_read: bool = False
+    ) -> Expression:
+        """What `is_read` by a sensor may hold the solution's derivatives too."""
         result = parse(text, key, self.names)
-        if "u" in result.names and not may_hold_u:
+        if result.state and not (may_hold_u or is_read):
             raise InputError(
-                f"{key} = {shown(text)}: u may stand only in source, diffusivity, flux, transfer "
-                "and measures. Remove it here."
+                f"{key} = {shown(text)}: {slot_of(result.state[0]).field} may stand only in source, "
+                "diffusivity, flux, transfer and measures. Remove it here."
+            )
+        for slot in (slot for slot in map(slot_of, result.state) if slot.axis is not None):
+            if not is_read or self.sections.get(slot.field) == "stores":
+                raise InputError(
+                    f"{key} = {shown(text)}: diff may stand only in measures, and not of a store. Remove it."
+                )
+        if "t" in result.names and self._is_steady:
+            raise InputError(
+                f"{key} = {shown(text)} depends on t, but the case has no [time], and so is steady. Add "
+                "[time], or remove t."
             )
         self._parsed[key] = text, result
         return result
 
     def check_coordinates(self, gdim: int) -> None:
         for key, (text, expression) in self._parsed.items():
-            if beyond := sorted(expression.names.intersection(COORDINATES[gdim:])):
+            axes = {COORDINATES[axis] for _, axis in map(slot_of, expression.state) if axis is not None}
+            if beyond := sorted((expression.names | axes).intersection(COORDINATES[gdim:])):
                 raise InputError(
                     f"{key} = {shown(text)}: the mesh is {gdim}-dimensional, so it has no {beyond[0]}. "
                     f"Use only {', '.join(COORDINATES[:gdim])}."

@@ -1,6 +1,7 @@
 """The tables of settings that a case file and a Model both take."""
 
-from typing import Annotated, Literal, Self
+import math
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -21,6 +22,7 @@ from dbfe_fem.problem.values import (
 class Time(Section):
     end: Positive
     step: Positive | None = None
+    start: Literal["steady"] | None = None
 
     @model_validator(mode="after")
     def _bounded(self) -> Self:
@@ -29,6 +31,13 @@ class Time(Section):
                 f"that is past the limit of {limits.STEPS:,} steps. Raise step, or leave it out."
             )
         return self
+
+
+def timing(time: Time | None) -> dict[str, Any]:
+    """As a Problem takes it. Without a time, it is steady."""
+    if time is None:
+        return {"end": 0.0, "step": math.inf, "starts_steady": True}
+    return {"end": time.end, "step": time.step, "starts_steady": time.start is not None}
 
 
 class RandomField(Section):

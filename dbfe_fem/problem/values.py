@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 from dbfe_fem.errors import suggestion
+from dbfe_fem.problem.scope import spoken
 from dbfe_fem.symbolic.expression import Expression
 from dbfe_fem.symbolic.parser import translate
 from dbfe_fem.tables.stamps import read_start
@@ -46,7 +47,7 @@ def _translate(value: Any, info: ValidationInfo) -> Expression:
 def _constant(value: Any, info: ValidationInfo) -> float:
     expression = _translate(value, info)
     if not expression.is_number():
-        names = ", ".join(sorted(expression.names))
+        names = spoken(expression.names)
         raise ValueError(f"this must be a fixed number, but it depends on {names}. Use only constants.")
     return float(expression.value)
 
@@ -71,7 +72,7 @@ def positive_or_parameter(value: Any, info: ValidationInfo) -> float | str:
 def _source_position(value: Any, info: ValidationInfo) -> float:
     if names := _translate(value, info).names:
         raise ValueError(
-            f"a point source stands at a fixed place, but this depends on {', '.join(sorted(names))}. "
+            f"a point source stands at a fixed place, but this depends on {spoken(names)}. "
             "For an uncertain or moving position put a narrow Gaussian in equation.source, such as "
             '"rate / (2*pi*w^2) * exp(-((x-a)^2 + (y-b)^2) / (2*w^2))" with w a few cells wide.'
         )

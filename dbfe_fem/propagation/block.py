@@ -57,7 +57,10 @@ def block_cost(pde: Discretisation, grid: TimeGrid, count: int, has_start: bool)
 def _groups(grid: TimeGrid) -> list[Array]:
     """The stages, by their length."""
     lengths = grid.stage_lengths
-    kinds = np.floor(np.log(lengths.max() / lengths) / np.log(_LENGTH_RATIO))
+    kinds, is_finite = np.full(len(lengths), -1.0), lengths < np.inf
+    kinds[is_finite] = np.floor(
+        np.log(lengths[is_finite].max(initial=0) / lengths[is_finite]) / np.log(_LENGTH_RATIO)
+    )
     return [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
 
 
@@ -163,7 +166,7 @@ class Block:
         if total(pde.comm, not (np.isfinite(shapes.sum()) and np.isfinite(amplitudes).all())):
             raise ConvergenceError(f"{term.key} is not finite")
         if not is_operator:
-            vectors = assembler.vectors(term.sites, term.pattern[0][0], shapes)
+            vectors = assembler.vectors(term.sites, term.test, shapes)
             return _Part(term, np.eye(shapes.shape[1]), amplitudes, [], vectors)
         weights = self._combinations(shapes)
         entries = (assembler.entries(term.sites, term.pattern, values) for values in weights.T @ shapes.T)
@@ -236,7 +239,7 @@ class Block:
 def _allowed(states: Array, precision: Precision) -> tuple[Array, Array]:
     """Each draw's error, over the mesh and at a reading."""
     sizes, moves = (np.linalg.norm(y, axis=2).max(axis=0) for y in (states, states - states[0]))
-    allowed = precision.share * moves
+    allowed = precision.share * (moves if len(states) > 1 else sizes)
     at_readings = np.minimum(allowed, precision.least)
     if spread := np.linalg.norm(states.std(axis=1), axis=1).max():
         allowed = np.clip(_SPREAD_SHARE * spread, 1e-3 * allowed, allowed)

@@ -20,7 +20,8 @@ from dbfe_fem.simulator.scheme import Scheme
 from dbfe_fem.simulator.time_grid import Instant
 
 _FEWEST_SKETCHES = 4
-_MOST_PASSES = 8
+_MOST_PASSES, _MOST_STEADY_PASSES = 8, 200
+"""A step starts from the fields of the last. A steady state has to find all of its own."""
 _ROUND_OFF = 1e-10
 _LEADING_MODES = 3
 _ADMIT = 0.3
@@ -63,9 +64,7 @@ class Dbfe:
         try:
             return self._solve(Stage(self.system, instant), guess, origin)
         except (ConvergenceError, np.linalg.LinAlgError) as failure:
-            raise ConvergenceError(
-                f"the expansion broke down at t = {instant.time:.6g} ({failure})"
-            ) from None
+            raise ConvergenceError(f"the expansion broke down {instant.when} ({failure})") from None
 
     def _allowed(self, y: Array) -> float:
         """Relative to the fluctuation, not to the mean, which may be a million times larger."""
@@ -74,13 +73,10 @@ class Dbfe:
     def _solve(self, stage: Stage, guess: Array, origin: Array) -> Array:
         subspace, y = self.subspace, guess.copy()
         y[:, : subspace.held] = self._given(at_time(self.system.boundary, stage.instant))[:, : subspace.held]
-        jacobian = None
-        if nonlinearity := self.system.nonlinearity:
-            mean, rate = subspace.fields @ y[0], subspace.fields @ (y[0] - origin[0]) / stage.step
-            jacobian = nonlinearity.mean_jacobian(mean, rate, stage.time, stage.step)
-        self.solver.prepare(stage, jacobian)
-
-        for attempt in range(_MOST_PASSES):
+        is_steady = stage.instant.is_steady
+        for attempt in range(_MOST_STEADY_PASSES if is_steady else _MOST_PASSES):
+            if is_steady or not attempt:
+                jacobian = self._linearise(stage, y, origin)
             modes, sketches = self._stochastic_modes(y)
             self.system.spend_on_fields(1 + modes.shape[1], subspace.width)
             residuals = (
@@ -105,11 +101,23 @@ class Dbfe:
             found = y[:, subspace.width - len(predicted) :].T
             surprise = np.linalg.norm(np.hstack([found[:, :1], found @ modes]) - predicted)
             unseen = self._adapt_sketches(gram, sketches, allowed)
-            if max(surprise, unseen) <= _SURPRISE * self._allowed(y):
+            # A steady solve ends only once its residual holds nothing more.
+            if not is_steady and max(surprise, unseen) <= _SURPRISE * self._allowed(y):
                 break
         else:
+            if is_steady:
+                raise ConvergenceError(f"its residual was still too large after {_MOST_STEADY_PASSES} passes")
             self.unconverged += 1
         return y
+
+    def _linearise(self, stage: Stage, y: Array, origin: Array) -> Array | None:
+        """Prepare solves with the mean operator. Returns the entries that nonlinear terms add to it."""
+        fields, jacobian = self.subspace.fields, None
+        if nonlinearity := self.system.nonlinearity:
+            mean, rate = fields @ y[0], fields @ (y[0] - origin[0]) / stage.step
+            jacobian = nonlinearity.mean_jacobian(mean, rate, stage.time, stage.step)
+        self.solver.prepare(stage, jacobian)
+        return jacobian
 
     def _stochastic_modes(self, y: Array) -> tuple[Array, int]:
         """The leading Y_j, orthonormal; then random combinations of all else, and how many those are.

@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError, suggestion
 from dbfe_fem.fem.probes import PointSites
+from dbfe_fem.fem.sensors import Taps
 from dbfe_fem.fem.space import Space
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.unknowns import InputLaw
+from dbfe_fem.symbolic.state import Slot
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +36,8 @@ class Frame:
     def variance(self) -> Array:
         return self.modes**2 @ self.eigenvalues
 
-    def at(self, sites: PointSites) -> Array:
-        """The chaos coefficients of u at some points, (points, terms)."""
+    def at(self, sites: Taps) -> Array:
+        """The chaos coefficients of what some taps read, (taps, terms)."""
         coefficients = sites.read(self.modes) @ self.coefficients
         coefficients[:, 0] = sites.read(self.mean)
         return coefficients
@@ -85,11 +87,16 @@ class Expansion:
         return self.space.function(self.frame(t).mean, "mean")
 
     def variance(self, t: float | None = None) -> fem.Function:
-        return self.space.function(self.frame(t).variance, "variance")
+        return self.space.nodes.function(
+            self.space.nodal(self.frame(t).modes) ** 2 @ self.frame(t).eigenvalues, "variance"
+        )
 
     def modes(self, t: float | None = None) -> list[fem.Function]:
         """The eigenfields, orthonormal in L2, by falling variance."""
-        return [self.space.function(mode, f"mode_{i + 1}") for i, mode in enumerate(self.frame(t).modes.T)]
+        return [
+            self.space.function(mode / self.space.unit("u"), f"mode_{i + 1}")
+            for i, mode in enumerate(self.frame(t).modes.T)
+        ]
 
     def xi(self, values: Mapping[str, ArrayLike]) -> Array:
         """The xi (draws, d) of values by name: parameters (draws,), and fields' coefficients (draws, modes).
@@ -120,4 +127,5 @@ class Expansion:
         expected = (self.space.domain.gdim, len(self.basis.germs))
         if (places.shape[1], variables.shape[1]) != expected:
             raise InputError(f"Give points as (count, {expected[0]}) and xi as (draws, {expected[1]}).")
-        return self.basis(variables) @ self.frame(t).at(PointSites(self.space, places)).T
+        taps = Taps.at(PointSites(self.space, places), Slot())
+        return self.basis(variables) @ self.frame(t).at(taps).T * taps.units

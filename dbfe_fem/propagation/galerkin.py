@@ -28,7 +28,8 @@ class FullGalerkin:
         slope = np.zeros_like(x)
 
         def solve(origin: Array, _: Array, instant: Instant) -> Array:
-            x = self._solve(Stage(self.system, instant), origin + instant.length * slope, origin)
+            guess = origin + (0.0 if instant.is_steady else instant.length) * slope
+            x = self._solve(Stage(self.system, instant), guess, origin)
             slope[:] = (x - origin) / instant.length
             return x
 

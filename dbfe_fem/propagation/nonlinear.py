@@ -8,16 +8,15 @@ from scipy import sparse
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.fem.coefficients import Places
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.fem.forms import Axis
-from dbfe_fem.fem.terms import NonlinearTerm, trial_axis
+from dbfe_fem.fem.terms import NonlinearTerm
 from dbfe_fem.parallel import total
 from dbfe_fem.simulator.stepper import jacobian_entries, nonlinear_symbols
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.rules import centre, joint_rule
 from dbfe_fem.stochastic.unknowns import InputLaw
-from dbfe_fem.symbolic.expression import RATE
+from dbfe_fem.symbolic.state import Slot, slot_of
 
-type Block = tuple[slice, Places, dict[Axis, sparse.csr_array]]
+type Block = tuple[slice, Places, dict[Slot, sparse.csr_array]]
 
 
 class Nonlinearity:
@@ -30,12 +29,12 @@ class Nonlinearity:
         self._blocks = {term: self._split(term) for term in pde.terms.nonlinear}
 
     def _split(self, term: NonlinearTerm) -> list[Block]:
-        axes = {term.test, *map(trial_axis, term.slopes)}
+        slots = {term.test, *(slot_of(name).in_space for name in term.slopes)}
         return [
             (
                 rows,
                 self.pde.coefficients.places(term.sites, term.integrand.names, rows),
-                {axis: term.sites.basis(axis)[rows] for axis in axes},
+                {slot: term.sites.basis(slot)[rows] for slot in slots},
             )
             for rows in chunks(term.sites.size, len(self.rule.nodes))
         ]
@@ -46,10 +45,12 @@ class Nonlinearity:
         """Rows of the sites; there, the fields as test functions, and the weighted integrand (rows,
         nodes).
         """
-        at_nodes = {name: (self.rule.evaluator @ (rate if name == RATE else y)).T for name in term.slopes}
+        at_nodes = {
+            name: (self.rule.evaluator @ (rate if slot_of(name).is_rate else y)).T for name in term.slopes
+        }
         for rows, places, bases in self._blocks[term]:
-            tables = {axis: basis @ fields for axis, basis in bases.items()}
-            state = {name: tables[trial_axis(name)] @ at_nodes[name] for name in term.slopes}
+            tables = {slot: basis @ fields for slot, basis in bases.items()}
+            state = {name: tables[slot_of(name).in_space] @ at_nodes[name] for name in term.slopes}
             values = term.integrand(places.symbols(self._values) | state | {"t": time})
             yield rows, tables[term.test], values * term.sites.weights[rows, None]
 

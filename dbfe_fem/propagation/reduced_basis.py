@@ -99,7 +99,7 @@ def reduced_basis(runner: Runner, grid: TimeGrid, draws: Values, recipe: Recipe)
     held = _span(pde, offset * fixed, on_walls)
     eigenfields = _leading(pde, changes * ~fixed, tolerance, most)
     adjoints = _adjoints(runner.simulator, grid, draws, snapshots, recipe, most)
-    fields = np.hstack([held, _span(pde, offset * ~fixed, eigenfields, adjoints)])
+    fields = np.hstack([held, _span(pde, pde.meter_fields, offset * ~fixed, eigenfields, adjoints)])
     return ReducedBasis(fields, held.shape[1], snapshots)
 
 

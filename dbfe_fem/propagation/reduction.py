@@ -12,9 +12,8 @@ import numpy as np
 from dbfe_fem.arrays import Array
 from dbfe_fem.fem.coefficients import Places
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.fem.forms import Axis
 from dbfe_fem.fem.quadrature import Sites
-from dbfe_fem.fem.terms import NonlinearTerm, Term, trial_axis
+from dbfe_fem.fem.terms import NonlinearTerm, Term
 from dbfe_fem.parallel import gathered, total
 from dbfe_fem.progress import counted
 from dbfe_fem.propagation.reduced_basis import Recipe, ReducedBasis, reduced_basis
@@ -25,7 +24,8 @@ from dbfe_fem.simulator.batches import Dense
 from dbfe_fem.simulator.ensemble import Assembled, AssembledNonlinear, Ensemble
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select
-from dbfe_fem.symbolic.expression import RATE, Expression
+from dbfe_fem.symbolic.expression import Expression
+from dbfe_fem.symbolic.state import Slot, slot_of
 
 _MOST_MODES = 600
 _MOST_NUMBERS = 20_000_000
@@ -97,7 +97,7 @@ class Reduction:
         entries = sum(
             assembler.entries(t.sites, t.pattern, pde.coefficients.evaluate(t.coefficient, t.sites, start))
             for t in pde.terms.mass
-            if t.pattern == ((None, None),)
+            if all(test == trial for test, trial in t.pattern)
         ) + np.zeros(len(assembler.columns))
         entries += (
             1e-9
@@ -114,8 +114,8 @@ class Reduction:
     def _places(self, sites: Sites, expression: Expression, rows: Array) -> Places:
         return self.pde.coefficients.places(sites, expression.names, rows).gathered(self.pde.comm)
 
-    def _table(self, sites: Sites, axis: Axis, fields: Array, rows: Array) -> Array:
-        return gathered(self.pde.comm, sites.basis(axis)[rows] @ fields)
+    def _table(self, sites: Sites, slot: Slot, fields: Array, rows: Array) -> Array:
+        return gathered(self.pde.comm, sites.basis(slot)[rows] @ fields)
 
     def _learn(self, term: Term, assemble: Callable[[Array], Array], size: int) -> Regression:
         active = self._times[np.broadcast_to(term.clock({"t": self._times}), self._times.shape) != 0]
@@ -151,10 +151,10 @@ class Reduction:
         places = self._places(term.sites, term.shape, learnt.rows)
         return Assembled(term, places, lambda values: (learnt.fit @ values).T @ learnt.exact)
 
-    def _tested(self, sites: Sites, test: Axis, tests: Array, values: Array) -> Array:
+    def _tested(self, sites: Sites, test: Slot, tests: Array, values: Array) -> Array:
         return total(self.pde.comm, sites.residuals(test, values).T @ tests)
 
-    def _quadrature(self, sites: Sites, test: Axis, tests: Array, learnt: Regression) -> Array:
+    def _quadrature(self, sites: Sites, test: Slot, tests: Array, learnt: Regression) -> Array:
         """(sample, w): exact for the modes, and a sampled quadrature rule for whatever they miss.
 
         Regression alone could make a diffusion term indefinite.
@@ -164,11 +164,11 @@ class Reduction:
         return rule + learnt.fit.T @ (learnt.exact - learnt.modes.T @ rule)
 
     def _vector(self, term: Term, tests: Array) -> Assembled:
-        assemble = partial(self._tested, term.sites, term.pattern[0][0], tests)
+        assemble = partial(self._tested, term.sites, term.test, tests)
         if certain := self._certain(term, assemble):
             return certain
         learnt = self._learn(term, assemble, self.width)
-        rule = self._quadrature(term.sites, term.pattern[0][0], tests, learnt)
+        rule = self._quadrature(term.sites, term.test, tests, learnt)
         return Assembled(
             term, self._places(term.sites, term.shape, learnt.rows), lambda values: values.T @ rule
         )
@@ -176,7 +176,7 @@ class Reduction:
     def _nonlinear(self, term: NonlinearTerm) -> AssembledNonlinear:
         sites, times, (u, simulated) = term.sites, self.basis.snapshots.times, self.basis.snapshots.nodal()
         known = {
-            name: (np.gradient(u, times, axis=2) if name == RATE else u).reshape(
+            name: (np.gradient(u, times, axis=2) if slot_of(name).is_rate else u).reshape(
                 len(u), len(simulated) * len(times)
             )
             for name in term.slopes
@@ -188,8 +188,7 @@ class Reduction:
 
         def snapshots(rows: slice | Array, which: Array) -> Array:
             state = {
-                name: sites.basis(trial_axis(name))[rows] @ known[name][:, states[which]]
-                for name in term.slopes
+                name: sites.basis(slot_of(name))[rows] @ known[name][:, states[which]] for name in term.slopes
             }
             places = self.pde.coefficients.places(sites, term.integrand.names, rows)
             places = replace(places, known=places.known | state)
@@ -209,9 +208,7 @@ class Reduction:
             importance=leverage / (float(total(self.pde.comm, leverage.sum())) + 1e-300),
         )
         rule = self._quadrature(sites, term.test, self.fields, learnt)
-        trials = {
-            name: self._table(sites, trial_axis(name), self.fields, learnt.rows) for name in term.slopes
-        }
+        trials = {name: self._table(sites, slot_of(name), self.fields, learnt.rows) for name in term.slopes}
         return AssembledNonlinear(
             term,
             self._places(sites, term.integrand, learnt.rows),

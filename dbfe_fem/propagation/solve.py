@@ -68,7 +68,7 @@ class Propagator:
                         self.frame(fields, np.eye(len(basis)) if coefficients is None else coefficients)
                     )
                 advance(bool(step))
-                system.meter.foresee(step / (len(grid.times) - 1))
+                system.meter.foresee(step / max(1, len(grid.times) - 1))
         expansion = Expansion(pde.space, law, basis, times, tuple(frames))
         unconverged = integrator.unconverged if isinstance(integrator, Dbfe) else 0
         return Solution(expansion, recorder.interpolation, record, unconverged)

@@ -12,18 +12,10 @@ from dbfe_fem.simulator.ensemble import Precision
 from dbfe_fem.simulator.runs import Run, Simulator
 from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy, choose_grid
 from dbfe_fem.simulator.time_grid import TimeGrid
-from dbfe_fem.stochastic.unknowns import InputLaw, Values, select
+from dbfe_fem.stochastic.unknowns import InputLaw, Values, pilot_draws
 
 _SHARE_OF_TOLERANCE = 0.25
 _EXACT = Precision(1e-7)
-
-
-def pilot_draws(law: InputLaw, count: int) -> list[Values]:
-    """The same draws every time, a little wider than the law."""
-    normals = 1.2 * np.random.default_rng(0).standard_normal((count, len(law.germs)))
-    normals[1::2] = -normals[: count - 1 : 2]
-    values = law.values(law.from_normal(normals))
-    return [select(values, row) for row in range(count)]
 
 
 def _together(simulator: Simulator, draws: Sequence[Values], grid: TimeGrid) -> list[Run]:

@@ -31,6 +31,7 @@ class Subspace:
 
     The first `held` of them live on the Dirichlet nodes alone and carry the boundary values; the others
     vanish there, and serve as test functions too. `projected[operator]` is (K, w, w).
+    Each meter has a field of its own, so that its equation is solved as it stands and disturbs no other.
     """
 
     def __init__(
@@ -48,6 +49,8 @@ class Subspace:
         for data in (*boundary, *initial) if pde.has_fixed else ():
             self.include(data.vectors * fixed)
         self.held = self.width
+        self.include(pde.meter_fields)
+        self._kept = self.width
         for data in initial:
             self.include(data.vectors * ~fixed)
         self._given = {data: self.coordinates(data.vectors) for data in (*boundary, *initial)}
@@ -130,9 +133,9 @@ class Subspace:
 
     def restrict(self, directions: Array) -> Array:
         """Keep just enough to span `directions` (w, r). Returns the matrix from old coefficients to new."""
-        free = on_root(self.comm, lambda: np.linalg.qr(directions[self.held :])[0])
-        change = np.zeros((self.width, self.held + free.shape[1]))
-        change[: self.held, : self.held], change[self.held :, self.held :] = np.eye(self.held), free
+        free = on_root(self.comm, lambda: np.linalg.qr(directions[self._kept :])[0])
+        change = np.zeros((self.width, self._kept + free.shape[1]))
+        change[: self._kept, : self._kept], change[self._kept :, self._kept :] = np.eye(self._kept), free
         for load, known in self._tested.items():
             self._tested[load] = change.T @ known if len(known) == self.width else known[:0]
         self.fields = self.fields @ change

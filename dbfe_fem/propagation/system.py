@@ -87,7 +87,7 @@ class GalerkinSystem:
         return float(tolerance / np.sqrt(len(self.grid.stage_times) / 2 + 1))
 
     def initial_data(self) -> list[tuple[Data, Array]]:
-        return at_time(self.initial, self.grid.instants[0][0])
+        return at_time(self.initial, self.grid.stages[0])
 
     def spend_on_fields(self, columns: int, width: int) -> None:
         """One pass of the mean's and the eigenfields' PDEs, for so many `columns` on so many fields."""
@@ -130,7 +130,7 @@ class GalerkinSystem:
         expander, expanded = self._expand(term, False)
         vectors = np.empty((self.pde.space.size, expanded.mixing.shape[1]))
         for column, mode in enumerate(expander.modes(expanded)):
-            vectors[:, column] = self.pde.assembler.vector(term.sites, term.pattern[0][0], mode)
+            vectors[:, column] = self.pde.assembler.vector(term.sites, term.test, mode)
         constant = np.eye(len(self.basis), 1)
 
         def coefficients(time: float) -> Array:

@@ -9,8 +9,9 @@ import numpy as np
 
 from dbfe_fem.arrays import Array, evenly
 from dbfe_fem.propagation.expansion import Expansion
-from dbfe_fem.report.canvas import BLUE, PALE_BLUE, logarithmic, panels, place, short
+from dbfe_fem.report.canvas import BLUE, PALE_BLUE, logarithmic, panels, short
 from dbfe_fem.report.page import Picture, Table
+from dbfe_fem.report.terminal import probe_cells
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,7 +71,7 @@ def sobol(probes: Sequence[Mapping[str, Any]], indices: Mapping[str, tuple[Array
             panel.barh(range(len(rows)), first[rows, index], color=BLUE)
             panel.set_yticks(range(len(rows)), labels)
             panel.set_xticks([0, 0.5, 1], ["0", "50%", "100%"])
-            panel.set_title(f"{place(probes[index]['point'])}, t = {probes[index]['t']:g}", size=9)
+            panel.set_title(short(", t = ".join(filter(None, probe_cells(probes[index]))), 40), size=9)
         return figure
 
     caption = (

@@ -24,7 +24,7 @@ _MOST_NUMBERED, _MOST_MARKS = 30, 2000
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """A field (size,) to draw, and the name of its colour map."""
+    """Values at the nodes to draw, and the name of its colour map."""
 
     title: str
     field: Array
@@ -35,7 +35,8 @@ class Maps:
     """Draws on one mesh, with `sensors` (count, gdim) marked. All but the drawing itself is collective."""
 
     def __init__(self, pde: Discretisation, sensors: Array) -> None:
-        self.pde, self.sensors, self.probes = pde, sensors, pde.problem.probe_points
+        self.pde, self.sensors = pde, sensors
+        self.probes = pde.problem.probe_points[np.isfinite(pde.problem.probe_points).all(axis=1)]
         sources = [i.support.entities for i in pde.problem.integrals if i.support.kind == "points"]
         self.marks = np.vstack([sensors if len(sensors) else self.probes, *sources])
         self.views = views(pde.space, self.marks)

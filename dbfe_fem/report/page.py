@@ -67,6 +67,8 @@ class Page:
             (f"Field {name}", f"{field['modes']} modes, which keep {field['variance']:.1%} of its variance")
             for name, field in summary["fields"].items()
         ]
+        if evidence := summary.get("log_evidence"):
+            rows.append(("Log evidence", f"{evidence['value']:.2f} ± {evidence['error']:.2g}"))
         keys = {"method": "Method", "simulator_runs": "Simulator runs", "seed": "Seed", "ranks": "MPI ranks"}
         rows += [(label, str(summary[key])) for key, label in keys.items() if key in summary]
         seconds = ", ".join(f"{phase} {spent:.1f}" for phase, spent in summary["seconds"].items())

@@ -1,8 +1,10 @@
 """The text that a command ends with."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import floor, log10
 from typing import Any
+
+from dbfe_fem.report.canvas import place
 
 _MOST_PROBES = 20
 
@@ -13,10 +15,26 @@ def rounded(value: float, std: float) -> str:
     return f"{value:.{min(max(digits, 3), 12)}g}"
 
 
-def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)
     return ["", *(line.rstrip() for line in lines)] if len(rows) > 1 else []
+
+
+def probe_cells(probe: Mapping[str, Any]) -> list[str]:
+    """What a probe of the summary reports, and when; that is empty if it is steady."""
+    part = next((f"{kind} {probe[kind]}" for kind in ("through", "over", "store") if kind in probe), None)
+    words = [probe.get("experiment") and f"{probe['experiment']}:", probe.get("measures") or probe.get("of")]
+    return [
+        " ".join(filter(None, [*words, part or place(probe["point"])])),
+        "" if probe["t"] is None else f"{probe['t']:g}",
+    ]
+
+
+def without_empty(rows: Sequence[Sequence[str]]) -> list[list[str]]:
+    """A table without the columns that have only a header."""
+    kept = [column for column in zip(*rows, strict=True) if any(column[1:]) or len(rows) == 1]
+    return [list(row) for row in zip(*kept, strict=True)]
 
 
 def _parameter_rows(summary: dict[str, Any]) -> list[list[str]]:
@@ -37,34 +55,40 @@ def peak_rows(peaks: Sequence[dict[str, Any]]) -> list[list[str]]:
     return rows
 
 
-def _probe_rows(probes: list[dict[str, Any]]) -> list[list[str]]:
-    rows = [["probe", "t", "u"] if "value" in probes[0] else ["probe", "t", "mean of u", "std"]]
-    for probe in probes[:_MOST_PROBES]:
-        place = ["(" + ", ".join(f"{c:g}" for c in probe["point"]) + ")", f"{probe['t']:g}"]
-        if "value" in probe:
-            rows.append([*place, f"{probe['value']:.7g}"])
-        else:
-            rows.append([*place, rounded(probe["mean"], probe["std"]), f"{probe['std']:.3g}"])
-    if len(probes) > _MOST_PROBES:
-        rows.append([f"and {len(probes) - _MOST_PROBES} more", *[""] * (len(rows[0]) - 1)])
-    return rows
+def probe_rows(probes: Sequence[Mapping[str, Any]], most: int) -> list[list[str]]:
+    """A header, and the first so many."""
+    rows = [["probe", "t", "u"] if any("value" in p for p in probes) else ["probe", "t", "mean of u", "std"]]
+    for p in probes[:most]:
+        numbers = [f"{p['value']:.7g}"] if "value" in p else [rounded(p["mean"], p["std"]), f"{p['std']:.3g}"]
+        rows.append([*probe_cells(p), *numbers])
+    if len(probes) > most:
+        rows.append([f"and {len(probes) - most:,} more", *[""] * (len(rows[0]) - 1)])
+    return without_empty(rows)
 
 
 def table(summary: dict[str, Any]) -> str:
-    mesh = summary["mesh"]
-    lines = [f"Mesh: {mesh['cells']:,} cells, {mesh['unknowns']:,} unknowns, measure {mesh['measure']:.6g}"]
+    meshes = [(f" of {one['name']}", one["mesh"]) for one in summary.get("experiments", ())] or [
+        ("", summary["mesh"])
+    ]
+    lines = [
+        f"Mesh{of}: {m['cells']:,} cells, {m['unknowns']:,} unknowns, measure {m['measure']:.6g}"
+        for of, m in meshes
+    ]
     if summary["command"] == "check":
         parts = [
-            [kind, name, f"{size:.6g}"] for kind, key in _PARTS.items() for name, size in mesh[key].items()
+            [kind, name + of, f"{size:.6g}"]
+            for of, mesh in meshes
+            for kind, key in _PARTS.items()
+            for name, size in mesh[key].items()
         ]
-        lines += _aligned([["part", "name", "measure"], *parts])
+        lines += aligned([["part", "name", "measure"], *parts])
         fields = [[name, str(f["modes"]), f"{f['variance']:.1%}"] for name, f in summary["fields"].items()]
-        lines += [*_aligned([["field", "modes", "variance kept"], *fields]), "", *summary["understood"]]
-    if peaks := _aligned(peak_rows(summary.get("peaks", []))):
+        lines += [*aligned([["field", "modes", "variance kept"], *fields]), "", *summary["understood"]]
+    if peaks := aligned(peak_rows(summary.get("peaks", []))):
         lines += ["", "The posterior has separate peaks. A mean over them may lie where it is not.", *peaks]
-    lines += _aligned(_parameter_rows(summary))
+    lines += aligned(_parameter_rows(summary))
     if summary.get("probes"):
-        lines += _aligned(_probe_rows(summary["probes"]))
+        lines += aligned(probe_rows(summary["probes"], _MOST_PROBES))
     if "error" in summary:
         size = f"{summary['terms']} terms, rank {summary['rank']}" if summary["terms"] else "Monte Carlo"
         if summary["terms"] and summary.get("draws"):
@@ -75,6 +99,8 @@ def table(summary: dict[str, Any]) -> str:
             "",
             f"{size}: error {summary['error']:.2%} of the std ({summary['simulator_runs']} runs)",
         ]
+    if evidence := summary.get("log_evidence"):
+        lines += ["", f"Log evidence: {evidence['value']:.2f} +- {evidence['error']:.2g}"]
     if "verdict" in summary:
         lines += ["", f"Verdict: {summary['verdict']}. {summary['reason']}"]
     return "\n".join(lines)

@@ -39,7 +39,7 @@ class Line:
         return np.concatenate(self.space.comm.gather(values) or [values])[self._order]
 
     def sample(self, fields: Array) -> Array:
-        return self.collect(self._sites.basis() @ fields)
+        return self.collect(self._sites.nodal_basis() @ fields)
 
 
 class Plane:
@@ -73,11 +73,11 @@ class Plane:
 
     @cached_property
     def _basis(self) -> sparse.csr_array:
-        triangles, blocks = self._triangles, [sparse.csr_array((0, self.space.size))]
+        triangles, blocks = self._triangles, [sparse.csr_array((0, self.space.nodes.size))]
         for some in chunks(len(self._which), 4):
             which = self._which[some]
             reference = self._weights[some, None] @ triangles.reference[which]
-            blocks.append(Sites(self.space, triangles.cells[which], reference).basis())
+            blocks.append(Sites(self.space, triangles.cells[which], reference).nodal_basis())
         return sparse.vstack(blocks, format="csr")
 
     def collect(self, values: Array) -> Array:

@@ -27,33 +27,37 @@ def adjoint_fields(
     Each field is weighted by its step. Above `level` 0 there are more steps, and a few probes count as
     sensors. Very many sensors are stood for by random combinations of them.
     """
-    pde, end, instant = stepper.pde, grid.times[-1], grid.instants[max(0, grid.index(time) - 1)][-1]
+    pde, instant = (
+        stepper.pde,
+        grid.stages[max(0, grid.index(time) * len(grid.tableau.nodes) + grid.starts_steady - 1)],
+    )
     points = sparse.vstack(
-        [
-            pde.sensors.sites.matrix(),
-            pde.probes.matrix()[evenly(pde.probes.count, _MOST_PROBES * bool(level))],
-        ]
+        [pde.sensors.sites.rows, pde.probes.rows[evenly(pde.probes.count, _MOST_PROBES * bool(level))]]
     )
     mixing = np.eye(points.shape[0])
     if len(mixing) > _MOST_COLUMNS:
         mixing = np.random.default_rng(0).standard_normal((len(mixing), _MOST_COLUMNS))
-    loads, shortest = (
-        points.T @ mixing,
-        max(grid.tableau.gamma * np.diff(grid.times).min(), _SHORTEST_SHARE * end),
-    )
-    steps = _STEPS_OF_A_LENGTH[pde.terms.is_symmetric]
+    loads, steps = points.T @ mixing, _STEPS_OF_A_LENGTH[pde.terms.is_symmetric]
     # Few sensors can afford many steps.
-    more = int(level * np.clip(_MOST_COLUMNS / 4 / loads.shape[1], 0.5, 4))
-    longest = max(end / steps, shortest)
-    for step in np.geomspace(
-        shortest, longest, 1 + int(np.ceil(np.log(longest / shortest) / np.log(_STEP_RATIO)))
-    ):
+    more = int(level * np.clip(_MOST_COLUMNS / 4 / max(1, loads.shape[1]), 0.5, 4))
+    for step in _lengths(grid, steps):
         mass, matrix = (
             pde.assembler.matrix(entries).T.tocsr() for entries in stepper.linearised(u, instant, step)
         )
         solver.factorise(matrix.data)
         fields = []
-        for _ in range(steps + more):
+        for _ in range(steps + more if step < np.inf else 1):
             fields.append(solver.solve(loads))
             loads = mass @ fields[-1] / step
         yield np.hstack(fields)
+
+
+def _lengths(grid: TimeGrid, steps: int) -> Iterator[float]:
+    if end := grid.times[-1]:
+        shortest = max(grid.tableau.gamma * np.diff(grid.times).min(), _SHORTEST_SHARE * end)
+        longest = max(end / steps, shortest)
+        yield from np.geomspace(
+            shortest, longest, 1 + int(np.ceil(np.log(longest / shortest) / np.log(_STEP_RATIO)))
+        )
+    if grid.starts_steady:
+        yield np.inf

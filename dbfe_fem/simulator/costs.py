@@ -12,6 +12,8 @@ from dbfe_fem.simulator.time_grid import TimeGrid
 
 CALL = 4e-5
 """Python's part of one stage."""
+RUN = 5e-4
+"""And of one run."""
 FLOP = 5e-11
 """Within a product of matrices."""
 NUMBER = 5e-10
@@ -25,16 +27,17 @@ FACTORISE = {1: 3e-7, 2: 2e-6, 3: 2e-5}
 """For each node, by the mesh's dimension."""
 OWN_SWITCHES = 2e-3
 """What a draw costs an ensemble, if it has to find its own switches and land on them."""
-NEWTON_ITERATIONS = 3
+NEWTON_ITERATIONS, STEADY_ITERATIONS = 3, 5
 
 
 def _work(pde: Discretisation, grid: TimeGrid) -> tuple[int, int]:
     """The solves and the factorisations of one run."""
     steps, terms = np.diff(grid.times), pde.terms
     stages = len(grid.stage_times)
+    steady = grid.starts_steady * (STEADY_ITERATIONS if terms.nonlinear else 1)
     if terms.nonlinear or terms.operator_moves:
-        return stages * (NEWTON_ITERATIONS if terms.nonlinear else 1), len(steps)
-    return stages, 1 + int(np.sum(np.abs(np.diff(steps)) > 1e-6 * steps[1:]))
+        return stages * (NEWTON_ITERATIONS if terms.nonlinear else 1), steady + len(steps)
+    return stages, steady + bool(len(steps)) + int(np.sum(np.abs(np.diff(steps)) > 1e-6 * steps[1:]))
 
 
 def moving_sites(pde: Discretisation) -> float:
@@ -58,7 +61,7 @@ def simulator_cost(pde: Discretisation, grid: TimeGrid) -> float:
     (solves, factorisations), nodes, tdim = _work(pde, grid), pde.space.global_size, pde.space.domain.tdim
     solve = CALL + nodes * SOLVE[tdim] * _fill(pde) + 3 * SITE * moving_sites(pde)
     # Assembly costs about one more factorisation.
-    return solves * solve + (1 + factorisations) * factorisation_cost(pde)
+    return RUN + solves * solve + (1 + factorisations) * factorisation_cost(pde)
 
 
 def residual_cost(pde: Discretisation, columns: int, matrices: int, width: int) -> float:

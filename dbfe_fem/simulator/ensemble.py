@@ -14,17 +14,14 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.fem.coefficients import Places
 from dbfe_fem.fem.terms import NonlinearTerm, Term
 from dbfe_fem.simulator.batches import Algebra, Operation
-from dbfe_fem.simulator.stepper import NEWTON_ITERATIONS, NEWTON_TOLERANCE, SLOW_NEWTON
+from dbfe_fem.simulator.newton import newton
 from dbfe_fem.simulator.time_grid import Instant, TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select
-from dbfe_fem.symbolic.expression import RATE, number
+from dbfe_fem.symbolic.expression import number
+from dbfe_fem.symbolic.state import slot_of
 
 _STAGE_SHARE = 0.5
 """Of a run's precision, for each of its stages."""
-_RETREAT, _MOST_RETREATS = 0.4, 4
-"""The share of a correction that is kept if it has made the residual larger, and how often that is tried."""
-_MOST_ITERATIONS = 8
-"""Of Newton's method, for a draw among others. It then goes on in a batch of its like."""
 
 
 @dataclass(frozen=True)
@@ -126,9 +123,7 @@ class Batch:
         return batch
 
     def initial(self, grid: TimeGrid) -> Array:
-        self._start = np.zeros((self.count, len(self.fixed))) + self._sum(
-            self.system.initial, grid.instants[0][0]
-        )
+        self._start = np.zeros((self.count, len(self.fixed))) + self._sum(self.system.initial, grid.stages[0])
         return self._start
 
     def _now(self, instant: Instant) -> Values:
@@ -177,9 +172,9 @@ class Batch:
         self._update_operator(instant)
         loads, held = self._sum(self.system.loads, instant), self._sum(self.system.boundary, instant)
         if self.system.nonlinear:
-            if self.is_hasty and self._rate is not None:
+            if self.is_hasty and self._rate is not None and not instant.is_steady:
                 guess = np.where(np.isnan(self._rate), guess, origin + instant.length * self._rate)
-            u = self._newton(np.where(self.fixed, held, guess), origin, loads, instant.time, instant.length)
+            u = self._newton(np.where(self.fixed, held, guess), origin, loads, instant)
             self._rate = (u - origin) / instant.length
             return u
         solve = self._solver(instant.length)
@@ -190,44 +185,35 @@ class Batch:
             self._held = held, self._stiffness(np.broadcast_to(held, origin.shape))
         return held - solve(self._mass(held - origin) / instant.length + (loads + self._held[1]))
 
-    def _newton(self, u: Array, origin: Array, loads: Array, time: float, step: float) -> Array:
-        """It stops once the corrections shrink so fast that all those to come are within the precision."""
-        last, is_stale = np.zeros(self.count), step != self._factorised
-        moved = np.abs(u - self._start).max(axis=1)
-        allowed = _STAGE_SHARE * np.minimum(self.precision.share * moved, self.precision.least)
-        former, least = u, np.full(self.count, np.inf)
-        for _ in range(_MOST_ITERATIONS if self.is_hasty else NEWTON_ITERATIONS):
-            residual, norms = self._residual(u, (u - origin) / step, loads, time)
-            for _ in range(0 if self.is_hasty else _MOST_RETREATS):
-                if not (worse := ~(norms <= least) & np.isfinite(least) & (last > allowed)).any():
-                    break
-                u = np.where(worse[:, None], former + _RETREAT * (u - former), u)
-                residual, norms = self._residual(u, (u - origin) / step, loads, time)
-                is_stale, last = True, np.where(worse, _RETREAT * last, last)
-            if is_stale:
-                self._factorise(step)
-            correction = self._solve(residual)
-            former, least, u, size = u, norms, u - correction, np.abs(correction).max(axis=1)
-            if self.is_hasty:
-                u[(size > last) & (last > allowed)] = np.nan
-            left = np.where(size < last / 2, size * size / (last - size), size)
-            # A draw that is already NaN compares as false, and so is not waited for.
-            if not (waiting := (left > allowed) & (size > NEWTON_TOLERANCE * np.abs(u).max(axis=1))).any():
-                break
-            is_stale, last = bool(((size > SLOW_NEWTON * last) & (last > 0) & waiting).any()), size
-        u[waiting] = np.nan
+    def _newton(self, u: Array, origin: Array, loads: Array, instant: Instant) -> Array:
+        self._stage = origin, loads, instant
+        allowed = _STAGE_SHARE * np.minimum(
+            self.precision.share * self.largest(u - self._start), self.precision.least
+        )
+        is_stale = instant.is_steady or instant.length != self._factorised
+        u = newton(
+            self, u, is_stale=is_stale, is_steady=instant.is_steady, allowed=allowed, is_hasty=self.is_hasty
+        )
         if np.any(np.isnan(u[:, -1]) & np.isfinite(origin[:, -1])):
             self._factorised = 0.0
         return u
 
-    def _residual(self, u: Array, rate: Array, loads: Array, time: float) -> tuple[Array, Array]:
-        """With its largest entries (draws,)."""
+    def largest(self, u: Array) -> Array:
+        return np.abs(u).max(axis=1)
+
+    def correction(self, residual: Array) -> Array:
+        return self._solve(residual)
+
+    def residual(self, u: Array) -> tuple[Array, Array]:
+        origin, loads, (time, step, *_) = self._stage
+        rate = (u - origin) / step
         residual, by_node = self._mass(rate) + loads, np.ascontiguousarray(u.T)
         if self.system.stiffness:
             residual += self._stiffness(u)
         for part, symbols in self._symbols.items():
             symbols |= {
-                name: trial @ (rate.T if name == RATE else by_node) for name, trial in part.trials.items()
+                name: trial @ (rate.T if slot_of(name).is_rate else by_node)
+                for name, trial in part.trials.items()
             }
             symbols["t"] = np.array(time)
             residual += part.test(_shaped(part.term.integrand(symbols), (part.places.count, self.count)))
@@ -235,14 +221,16 @@ class Batch:
             axis=1, initial=0.0, where=~self.fixed if self.fixed.any() else True
         )
 
-    def _factorise(self, step: float) -> None:
-        """The Jacobian, where the residual was last taken."""
+    def factorise(self) -> None:
+        step = self._stage[2].length
         entries = self._entries(step)
         for part, symbols in self._symbols.items():
             for name, slope in part.term.slopes.items():
                 if not np.isfinite((slopes := slope(symbols)).sum()):
                     slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
-                slopes = _shaped(slopes / step if name == RATE else slopes, (part.places.count, self.count))
+                slopes = _shaped(
+                    slopes / step if slot_of(name).is_rate else slopes, (part.places.count, self.count)
+                )
                 entries = entries + part.jacobian(name, slopes)
         self._solve, self._factorised = self.system.algebra.solver(entries), step
 

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -56,6 +57,7 @@ def run_ensemble(
 
 def _march(batch: Batch, simulator: Simulator, grid: TimeGrid, kept: list[int]) -> Array:
     system, u, recorder = batch.system, batch.initial(grid), simulator.recorder(grid)
+    u = _settled(batch, u, grid) if grid.starts_steady else u
     draws = map(partial(select, batch.draws), range(batch.count)) if simulator.uncertain_conditions else ()
     grids = [simulator.own_grid(draw, grid) for draw in draws]
     record, probes = recorder.empty(np.ones(batch.count)), {}
@@ -96,6 +98,19 @@ def _parted_steps(grid: TimeGrid, grids: list[TimeGrid]) -> dict[int, list[tuple
         for step in np.flatnonzero(np.diff(places) > 1).tolist():
             parted[step].append((row, own.at(own.times[places[step] : places[step + 1] + 1])))
     return parted
+
+
+def _settled(batch: Batch, guess: Array, grid: TimeGrid) -> Array:
+    """The steady states. Draws that fail try again with damping, and then by continuation."""
+    u = batch.solve(guess, guess, grid.stages[0])
+    for relaxation in chain([None], grid.relaxations()) if batch.system.nonlinear else ():
+        if not len(lost := np.flatnonzero(np.isnan(u.sum(axis=1)) & np.isfinite(guess.sum(axis=1)))):
+            break
+        again, guess = batch.only(lost), guess.copy()
+        for step in range(len(relaxation.instants)) if relaxation else ():
+            guess[lost] = _advance(again, guess[lost], relaxation or grid, step)
+        u[lost] = again.solve(guess[lost], guess[lost], grid.stages[0])
+    return u
 
 
 def _advance(batch: Batch, u: Array, grid: TimeGrid, step: int, halvings: int = MOST_HALVINGS) -> Array:

@@ -19,7 +19,7 @@ def coarsest_grid(simulator: Simulator) -> TimeGrid:
     times = merged(end, simulator.switches, simulator.output_times)
     while (long := np.diff(times) > 1.001 * end / _FEWEST_STEPS).any():
         times = bisected(times, long)
-    return TimeGrid(times, simulator.switches, THIRD)
+    return TimeGrid(times, simulator.switches, THIRD, starts_steady=simulator.pde.problem.starts_steady)
 
 
 class ForcingScan:
@@ -61,7 +61,9 @@ class ForcingScan:
             size = max(np.abs(signal - np.median(signal)) @ pieces, 0.01 * np.abs(signal) @ pieces)
             while True:
                 steps = np.diff(grid)
-                at_stages = np.interp(self.base.at(grid).stage_times, middles, signal).reshape(len(steps), -1)
+                at_stages = np.interp(
+                    self.base.at(grid).stage_times[self.base.starts_steady :], middles, signal
+                ).reshape(len(steps), -1)
                 seen = steps * (at_stages @ self.base.tableau.matrix[-1])
                 missed = np.abs(seen - np.diff(np.interp(grid, times, integral))) > _MISSED_SHARE * size
                 missed &= np.diff(np.searchsorted(times, grid)) > 1

@@ -16,9 +16,9 @@ class Recorder:
     """
 
     def __init__(self, sensors: Sensors, grid: TimeGrid) -> None:
-        steps, weights = grid.interpolation(sensors.times)
+        steps, weights = grid.interpolation(sensors.times, sensors.sites.may_jump[sensors.which])
         reading, place = np.nonzero(weights)
-        count = max(1, len(sensors.points))
+        count = max(1, sensors.sites.count)
         pairs, row = np.unique(steps[reading, place] * count + sensors.which[reading], return_inverse=True)
         self._step, self._sensor = np.divmod(pairs, count)
         self._starts = np.searchsorted(self._step, np.arange(len(grid.times) + 1))

@@ -57,7 +57,8 @@ class Simulator:
         return grid.joined(np.empty(0), self.uncertain_switches(draw)) if self.uncertain_conditions else grid
 
     def regular_grid(self, step: float) -> TimeGrid:
-        return TimeGrid.regular(self.pde.problem.end, step, self.switches, self.output_times)
+        problem = self.pde.problem
+        return TimeGrid.regular(problem.end, step, self.switches, self.output_times, problem.starts_steady)
 
     def frames(self, grid: TimeGrid) -> Array:
         """The times at which results keep whole fields: the outputs, and a few more on small meshes."""

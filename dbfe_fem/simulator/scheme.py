@@ -4,6 +4,7 @@ Each stage is a backward Euler step, so an equation needs only to say how it sol
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from operator import mul
 
@@ -51,10 +52,18 @@ class Scheme:
         return states
 
     def march(self, u: Array, grid: TimeGrid) -> Iterator[Array]:
-        """u itself, and the state after each step. A nonlinear step that fails is taken in halves."""
-        yield u
+        """The state at t = 0, and after each step. A nonlinear step that fails is taken in halves."""
+        yield (u := self.settled(u, grid) if grid.starts_steady else u)
         for step in range(len(grid.times) - 1):
             yield (u := self._advance(u, grid, step, 0 if self.is_linear else MOST_HALVINGS))
+
+    def settled(self, u: Array, grid: TimeGrid) -> Array:
+        """The steady state, from the guess u. Where that fails, a relaxation gives a better guess."""
+        for relaxation in () if self.is_linear else grid.relaxations():
+            with suppress(ConvergenceError):
+                return self.finish(self.solve(u, u, grid.stages[0]))
+            *_, u = self.march(self.carry(u), relaxation)
+        return self.finish(self.solve(u, u, grid.stages[0]))
 
     def _advance(self, u: Array, grid: TimeGrid, step: int, halvings: int) -> Array:
         try:

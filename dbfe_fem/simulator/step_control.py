@@ -151,17 +151,20 @@ class _Control:
             graded = self.coarsest.joined(starts[starts < self.end], simulator.switches)
             self.field_scale, self.point_scale = self._scales(graded)
 
-    def _at_points(self, u: Array) -> float:
-        values = np.concatenate([self.pde.probes.read(u), self.pde.sensors.sites.read(u)])
-        return float(np.abs(values).max(initial=0.0))
+    def _sizes(self, change: Array) -> tuple[float, float]:
+        """Over the mesh, and at the sensors and probes.
+
+        A flow is endless just after a jump, and is left out.
+        """
+        change[self.pde.meters] = 0
+        values = np.concatenate([self.pde.probes.read(change), self.pde.sensors.sites.read(change)])
+        return self.pde.rms(change), float(np.abs(values).max(initial=0.0))
 
     def _scales(self, grid: TimeGrid) -> tuple[float, float]:
         states = self.simulator.stepper(self.draw).march(grid)
         initial = next(states)
         with np.errstate(all="ignore"):
-            field, point = np.max(
-                [(self.pde.rms(u - initial), self._at_points(u - initial)) for u in states], axis=0
-            )
+            field, point = np.max([self._sizes(u - initial) for u in states], axis=0)
         if not np.isfinite(field):
             raise ConvergenceError("the solution is not finite")
         field = max(field, 1e-6 * self.pde.rms(initial), 1e-300)
@@ -210,7 +213,7 @@ class _Control:
 
     def _place_steps(self, local_tolerance: float) -> Array:
         stepper = self.simulator.stepper(self.draw)
-        u, times, step = stepper.initial(), [0.0], self.end
+        u, times, step = next(stepper.march(self.coarsest)), [0.0], self.end
         for start, stop in pairwise(self.coarsest.times):
             done, share = 0.0, 1.0
             while done < 1:
@@ -241,9 +244,7 @@ class _Control:
                 difference = np.where(self.pde.fixed, 0.0, ahead - step.tableau.rougher @ stages)
         except ConvergenceError:
             return u, np.inf
-        error = max(
-            self.pde.rms(difference) / self.field_scale, self._at_points(difference) / self.point_scale
-        )
+        error = np.max(np.divide(self._sizes(difference), (self.field_scale, self.point_scale)))
         if not (self._forgets and np.isfinite(error)):
             return ahead, error if np.isfinite(error) else np.inf
         # Diffusion forgets what went wrong long before anybody looks.

@@ -1,33 +1,33 @@
 """The deterministic equation for one draw of the unknowns, and its implicit step."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import sparse
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.linear_solver import LinearSolver
-from dbfe_fem.fem.terms import NonlinearTerm, Term, trial_axis
+from dbfe_fem.fem.terms import NonlinearTerm, Term
+from dbfe_fem.simulator.newton import newton
 from dbfe_fem.simulator.scheme import Scheme
 from dbfe_fem.simulator.time_grid import Instant, TimeGrid
 from dbfe_fem.stochastic.unknowns import Values
-from dbfe_fem.symbolic.expression import RATE
-
-NEWTON_ITERATIONS = 30
-NEWTON_TOLERANCE = 1e-8
-SLOW_NEWTON = 0.1
-"""A correction that is more than this share of the last one calls for a new Jacobian."""
+from dbfe_fem.symbolic.state import slot_of
 
 
 def is_same_step(step: float, other: float) -> bool:
-    return abs(step - other) <= 1e-9 * step
+    return abs(step - other) <= 1e-9 * min(step, other) or step == other
 
 
 def nonlinear_symbols(
     pde: Discretisation, term: NonlinearTerm, draw: Values, u: Array, rate: Array
 ) -> dict[str, Array]:
-    state = {name: term.sites.basis(trial_axis(name)) @ (rate if name == RATE else u) for name in term.slopes}
+    state = {
+        name: term.sites.basis(slot_of(name)) @ (rate if slot_of(name).is_rate else u) for name in term.slopes
+    }
     return pde.coefficients.symbols(term.sites, term.integrand.names, draw) | state
 
 
@@ -37,8 +37,9 @@ def jacobian_entries(pde: Discretisation, term: NonlinearTerm, slopes: Values, s
     for name, slope in slopes.items():
         # A root or a power of u has no finite slope at zero, and Newton's method gets by without one.
         finite = np.nan_to_num(np.broadcast_to(slope, term.sites.size), nan=0.0, posinf=0.0, neginf=0.0)
-        pattern = ((term.test, trial_axis(name)),)
-        entries += pde.assembler.entries(term.sites, pattern, finite / (step if name == RATE else 1))
+        entries += pde.assembler.entries(
+            term.sites, term.pattern(name), finite / (step if slot_of(name).is_rate else 1)
+        )
     return entries
 
 
@@ -70,7 +71,7 @@ class Stepper:
             if term in self._matrix_terms:
                 store[term] = assembler.entries(term.sites, term.pattern, values)
             else:
-                store[term] = assembler.vector(term.sites, term.pattern[0][0], values)
+                store[term] = assembler.vector(term.sites, term.test, values)
         return store[term]
 
     def _amplitude(self, term: Term, instant: Instant) -> float:
@@ -97,16 +98,13 @@ class Stepper:
             self._stiffness = assembler.matrix(self._sum(terms.stiffness, instant, len(assembler.columns)))
             self._amplitudes, self._factorised_step = amplitudes, 0.0
 
-    def initial(self) -> Array:
-        return self.pde.initial_state(self.draw)
-
     @property
     def scheme(self) -> Scheme:
         return Scheme(self._backward_euler, not self.pde.terms.nonlinear)
 
     def march(self, grid: TimeGrid) -> Iterator[Array]:
         """The solution at time 0, and after each step."""
-        return self.scheme.march(self.initial(), grid)
+        return self.scheme.march(self.pde.initial_state(self.draw), grid)
 
     def linearised(self, u: Array, instant: Instant, step: float) -> tuple[Array, Array]:
         """The entries of the mass matrix, and of the matrix of a backward Euler step, about u."""
@@ -117,8 +115,8 @@ class Stepper:
             symbols = nonlinear_symbols(self.pde, term, now, u, np.zeros_like(u))
             slopes = {name: slope(symbols) for name, slope in term.slopes.items()}
             entries = entries + jacobian_entries(self.pde, term, slopes, step)
-            if RATE in slopes:
-                mass = mass + jacobian_entries(self.pde, term, {RATE: slopes[RATE]}, 1.0)
+            rates = {name: slope for name, slope in slopes.items() if slot_of(name).is_rate}
+            mass = mass + jacobian_entries(self.pde, term, rates, 1.0)
         return mass, entries
 
     def _backward_euler(self, origin: Array, guess: Array, instant: Instant) -> Array:
@@ -129,7 +127,7 @@ class Stepper:
         if pde.has_fixed:
             u = np.where(pde.fixed, self._sum(pde.terms.boundary, instant, len(u)), u)
         if pde.terms.nonlinear:
-            return self._newton(u, origin, loads, self._now(instant), step)
+            return self._newton(u, origin, loads, instant)
         if not is_same_step(step, self._factorised_step):
             self._solver.factorise(self._mass.data / step + self._stiffness.data)
             self._factorised_step = step
@@ -139,29 +137,61 @@ class Stepper:
             loads += self._mass @ change / step
         return u - self._solver.solve(loads)
 
-    def _newton(self, u: Array, origin: Array, loads: Array, now: Values, step: float) -> Array:
-        """Keeps the last factorisation for as long as it shrinks the corrections quickly."""
-        pde, last = self.pde, np.inf
-        is_stale = not is_same_step(step, self._factorised_step)
-        for _ in range(NEWTON_ITERATIONS):
-            rate = (u - origin) / step
-            residual = loads + self._stiffness @ u + self._mass @ rate
-            jacobian = self._mass.data / step + self._stiffness.data if is_stale else None
-            for term in pde.terms.nonlinear:
-                symbols = nonlinear_symbols(pde, term, now, u, rate)
-                residual += pde.assembler.vector(term.sites, term.test, term.integrand(symbols))
-                if jacobian is not None:
-                    slopes = {name: slope(symbols) for name, slope in term.slopes.items()}
-                    jacobian += jacobian_entries(pde, term, slopes, step)
-            if jacobian is not None:
-                self._solver.factorise(jacobian)
-                self._factorised_step = step
-            correction = self._solver.solve(residual)
-            u, size = u - correction, pde.space.largest(correction)
-            if not np.isfinite(size):
-                break
-            if size <= NEWTON_TOLERANCE * pde.space.largest(u):
-                return u
-            is_stale, last = size > SLOW_NEWTON * last, size
-        self._factorised_step = 0.0
-        raise ConvergenceError(f"Newton's method did not converge at t = {float(now['t']):.6g}")
+    def _newton(self, u: Array, origin: Array, loads: Array, instant: Instant) -> Array:
+        stage = _Stage(
+            self.pde,
+            self._solver,
+            self._mass,
+            self._stiffness,
+            loads,
+            origin,
+            self._now(instant),
+            instant.length,
+        )
+        is_stale, self._factorised_step = (
+            instant.is_steady or not is_same_step(instant.length, self._factorised_step),
+            0.0,
+        )
+        with np.errstate(all="ignore"):
+            (u,) = newton(stage, u[None], is_stale=is_stale, is_steady=instant.is_steady)
+        if not np.isfinite(self.pde.space.largest(u)):
+            raise ConvergenceError(f"Newton's method did not converge {instant.when}")
+        self._factorised_step = instant.length
+        return u
+
+
+@dataclass(eq=False)
+class _Stage:
+    """The nonlinear equations of a backward Euler step, on the distributed mesh."""
+
+    pde: Discretisation
+    solver: LinearSolver
+    mass: sparse.csr_array
+    stiffness: sparse.csr_array
+    loads: Array
+    origin: Array
+    now: Values
+    step: float
+    _symbols: dict[NonlinearTerm, dict[str, Array]] = field(default_factory=dict)
+
+    def residual(self, u: Array) -> tuple[Array, Array]:
+        pde, rate = self.pde, (u[0] - self.origin) / self.step
+        residual = self.loads + self.stiffness @ u[0] + self.mass @ rate
+        for term in pde.terms.nonlinear:
+            self._symbols[term] = nonlinear_symbols(pde, term, self.now, u[0], rate)
+            residual += pde.assembler.vector(term.sites, term.test, term.integrand(self._symbols[term]))
+        free = pde.space.add_to_owners(residual.copy())[~pde.fixed[: pde.space.owned]]
+        return residual, self.largest(free)
+
+    def factorise(self) -> None:
+        jacobian = self.mass.data / self.step + self.stiffness.data
+        for term, symbols in self._symbols.items():
+            slopes = {name: slope(symbols) for name, slope in term.slopes.items()}
+            jacobian += jacobian_entries(self.pde, term, slopes, self.step)
+        self.solver.factorise(jacobian)
+
+    def correction(self, residual: Array) -> Array:
+        return self.solver.solve(residual)[None]
+
+    def largest(self, u: Array) -> Array:
+        return np.array([self.pde.space.largest(u)])

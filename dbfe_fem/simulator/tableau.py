@@ -1,4 +1,4 @@
-"""Two L-stable, singly diagonally implicit Runge-Kutta schemes, whose last stage ends the step."""
+"""L-stable, singly diagonally implicit Runge-Kutta schemes, whose last stage ends the step."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -48,6 +48,8 @@ def _third_order(nodes: list[float]) -> Tableau:
     return Tableau(matrix)
 
 
+EULER = Tableau(np.ones((1, 1)))
+"""For steps that only lead to a steady state."""
 _GAMMA = 1 - 0.5**0.5
 SECOND = Tableau(np.array([[_GAMMA, 0], [1 - _GAMMA, _GAMMA]]))
 """For steps that the user sets."""

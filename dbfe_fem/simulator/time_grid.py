@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import batched, pairwise
@@ -13,10 +13,13 @@ import numpy as np
 from dbfe_fem import limits
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError
-from dbfe_fem.simulator.tableau import SECOND, Tableau
+from dbfe_fem.simulator.tableau import EULER, SECOND, Tableau
 from dbfe_fem.symbolic.expression import Expression, Series
 
 _SAME = 1e-11
+_RELAXATION = 1e-16 * 4.0 ** np.arange(67)
+"""Steps towards a steady state. They span the time scales of any problem in any units."""
+_STEPS_A_TRY = 6
 
 
 def check_step(end: float, step: float) -> None:
@@ -34,7 +37,7 @@ def merged(end: float, *groups: Iterable[float]) -> Array:
     """
     times = np.concatenate([[0.0, end], *(np.asarray(list(group), dtype=float) for group in groups)])
     order = np.argsort(times, kind="stable")
-    starts = np.flatnonzero(np.diff(times[order], prepend=-end) > _SAME * end)
+    starts = np.flatnonzero(np.diff(times[order], prepend=-np.inf) > _SAME * end)
     return times[np.minimum.reduceat(order, starts)]
 
 
@@ -65,6 +68,15 @@ class Instant(NamedTuple):
     number: int
     clocks: _Clocks
 
+    @property
+    def is_steady(self) -> bool:
+        return self.length == np.inf
+
+    @property
+    def when(self) -> str:
+        """For messages."""
+        return f"at t = {self.time:.6g}" if self.time else "on the way to the steady state"
+
     def clock(self, expression: Expression) -> float:
         return self.clocks[expression][self.number]
 
@@ -75,6 +87,9 @@ class TimeGrid:
 
     Its stages see `smoothed` series in place of the logged ones. The `defect` (readings,) is what that
     takes from u at the readings, and is added back.
+
+    If it `starts_steady`, its first stage is a step of infinite length to t = 0. That is all of a steady
+    problem.
     """
 
     times: Array
@@ -82,14 +97,19 @@ class TimeGrid:
     tableau: Tableau = SECOND
     smoothed: Mapping[Series, Series] = field(default_factory=dict)
     defect: Array | None = None
+    starts_steady: bool = False
+    is_frozen: bool = False
+    """Whether its stages all see the equation as it stands at t = 0."""
 
     @classmethod
-    def regular(cls, end: float, step: float, switches: Array, outputs: Iterable[float]) -> TimeGrid:
+    def regular(
+        cls, end: float, step: float, switches: Array, outputs: Iterable[float], starts_steady: bool = False
+    ) -> TimeGrid:
         """Steps no longer than `step` that land on switches and outputs."""
         check_step(end, step)
         spans = pairwise(merged(end, switches, outputs))
         pieces = [np.linspace(a, b, max(1, int(np.ceil((b - a) / step - 1e-6))) + 1)[1:] for a, b in spans]
-        return cls(np.concatenate([[0.0], *pieces]), switches)
+        return cls(np.concatenate([[0.0], *pieces]), switches, starts_steady=starts_steady)
 
     @cached_property
     def stage_times(self) -> Array:
@@ -97,21 +117,34 @@ class TimeGrid:
         steps, stops = np.diff(self.times), self.times[1:]
         times = self.times[:-1, None] + np.outer(steps, self.tableau.nodes)
         times[:, -1] = stops - np.maximum(1e-10 * steps, 4 * np.spacing(stops))
-        return times.ravel()
+        return np.append(np.zeros(int(self.starts_steady)), times * (not self.is_frozen))
 
     @cached_property
     def stage_lengths(self) -> Array:
         """(stages,). Steps that differ by round-off get one length, and so share a factorisation."""
         lengths, which = np.unique(self.tableau.gamma * np.diff(self.times), return_inverse=True)
         is_new = np.diff(lengths, prepend=0.0) > 1e-9 * lengths
-        return np.repeat(lengths[is_new][np.cumsum(is_new) - 1][which], len(self.tableau.nodes))
+        by_step = lengths[is_new][np.cumsum(is_new) - 1][which]
+        return np.append(
+            np.full(int(self.starts_steady), np.inf), np.repeat(by_step, len(self.tableau.nodes))
+        )
+
+    @cached_property
+    def stages(self) -> list[Instant]:
+        clocks = _Clocks(self.stage_times, self.smoothed)
+        stages = enumerate(zip(self.stage_times.tolist(), self.stage_lengths.tolist(), strict=True))
+        return [Instant(*stage, number, clocks) for number, stage in stages]
 
     @cached_property
     def instants(self) -> list[tuple[Instant, ...]]:
-        """By step."""
-        clocks, count = _Clocks(self.stage_times, self.smoothed), len(self.tableau.nodes)
-        stages = enumerate(zip(self.stage_times.tolist(), self.stage_lengths.tolist(), strict=True))
-        return list(batched((Instant(*stage, number, clocks) for number, stage in stages), count))
+        """The stages of each step."""
+        return list(batched(self.stages[self.starts_steady :], len(self.tableau.nodes)))
+
+    def relaxations(self) -> Iterator[TimeGrid]:
+        """Continuation in pseudo-time: ever longer steps, a few at a time, of the equation at t = 0."""
+        for start in range(0, len(_RELAXATION) - 1, _STEPS_A_TRY):
+            times = _RELAXATION[start : start + _STEPS_A_TRY + 1]
+            yield TimeGrid(times, np.empty(0), EULER, self.smoothed, is_frozen=True)
 
     def index(self, time: float) -> int:
         return int(np.abs(self.times - time).argmin())
@@ -130,13 +163,18 @@ class TimeGrid:
         joined = merged(self.times[-1], switches, self.times, times)
         return replace(self, times=joined, switches=np.union1d(self.switches, switches))
 
-    def interpolation(self, times: Array) -> tuple[Array, Array]:
-        """Steps and weights, (times, 4), of cubic interpolation that never reaches across a switch."""
+    def interpolation(self, times: Array, may_jump: Array | bool = False) -> tuple[Array, Array]:
+        """Steps and weights, (times, 4), of cubic interpolation that never reaches across a switch.
+
+        What `may_jump` at the start or at a switch is known only from the step after that.
+        """
         nodes, end = self.times, self.times[-1]
+        if len(nodes) == 1:
+            return np.zeros((len(times), 4), dtype=int), np.tile(np.eye(1, 4), (len(times), 1))
         edges = np.unique([0, len(nodes) - 1, *map(self.index, self.switches)])
         interval = np.clip(np.searchsorted(nodes, times) - 1, 0, len(nodes) - 2)
         piece = np.searchsorted(edges, interval, side="right")
-        first, last = edges[piece - 1], edges[piece]
+        first, last = edges[piece - 1] + (may_jump & ~((times == 0) & self.starts_steady)), edges[piece]
         steps = np.maximum(first, np.minimum(interval - 1, last - 3))[:, None] + np.arange(4)
         usable = steps <= last[:, None]
         steps = np.minimum(steps, last[:, None])

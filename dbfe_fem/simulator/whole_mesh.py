@@ -11,14 +11,16 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from dbfe_fem.arrays import Array
 from dbfe_fem.fem.coefficients import Places
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.fem.forms import Axis, Pattern
+from dbfe_fem.fem.forms import Pattern, blocks_of
 from dbfe_fem.fem.linear_solver import Factorisation, solver_options
 from dbfe_fem.fem.quadrature import Sites
-from dbfe_fem.fem.terms import NonlinearTerm, Term, trial_axis
+from dbfe_fem.fem.sensors import Taps
+from dbfe_fem.fem.terms import NonlinearTerm, Term
 from dbfe_fem.parallel import gathered, total
 from dbfe_fem.simulator.batches import Banded, Sparse
 from dbfe_fem.simulator.ensemble import Assembled, AssembledNonlinear, Ensemble
 from dbfe_fem.symbolic.expression import Expression
+from dbfe_fem.symbolic.state import Slot, slot_of
 
 
 def _applied(matrix: Any, values: Array) -> Array:
@@ -55,9 +57,7 @@ class WholeMesh:
             [self._linear(t, False) for t in group] for group in (terms.loads, terms.boundary, terms.initial)
         )
         (mass, stiffness), (loads, boundary, initial) = matrices, vectors
-        sensors, probes = (
-            self._basis(s, None)[np.argsort(self._gathered(s.index))] for s in (pde.sensors.sites, pde.probes)
-        )
+        sensors, probes = self._taps(pde.sensors.sites), self._taps(pde.probes)
         nonlinear = [self._nonlinear(term) for term in terms.nonlinear]
         fields = sparse.eye_array(self.size, format="csr")[self._numbers]
         return Ensemble(
@@ -67,17 +67,22 @@ class WholeMesh:
     def _gathered(self, local: Array) -> Array:
         return gathered(self.pde.comm, local)
 
-    def _gather_basis(self, sites: Sites, axis: Axis) -> sparse.csr_array:
-        """Every row has as many entries, in the same order for any `axis`."""
-        local = sites.basis(axis)
+    def _gather_basis(self, sites: Sites, slot: Slot) -> sparse.csr_array:
+        """Every row has as many entries, in the same order for any axis."""
+        local = sites.basis(slot)
         data, columns = self._gathered(local.data), self._gathered(self._numbers[local.indices])
         starts = np.append(0, np.cumsum(self._gathered(np.diff(local.indptr))))
         return sparse.csr_array((data, columns, starts), shape=(len(starts) - 1, self.size))
 
+    def _taps(self, taps: Taps) -> sparse.csr_array:
+        own = taps.rows.tocoo()
+        values, *places = map(self._gathered, (own.data, own.row, self._numbers[own.col]))
+        return sparse.csr_array((values, tuple(places)), shape=(taps.count, self.size))
+
     def _places(self, sites: Sites, expression: Expression) -> Places:
         return self.pde.coefficients.places(sites, expression.names, slice(None)).gathered(self.pde.comm)
 
-    def _vector_map(self, sites: Sites, test: Axis) -> sparse.csr_array:
+    def _vector_map(self, sites: Sites, test: Slot) -> sparse.csr_array:
         """(size, sites)."""
         return sparse.csr_array(
             self._basis(sites, test).T @ sparse.diags_array(self._gathered(sites.weights))
@@ -85,35 +90,35 @@ class WholeMesh:
 
     def _matrix_map(self, sites: Sites, pattern: Pattern) -> sparse.csr_array:
         """(entries, sites)."""
-        weights, width = self._gathered(sites.weights), self.pde.space.cell_dofs.shape[1]
-        dofs = self._basis(sites, None).indices.reshape(-1, width)
-        entries = np.searchsorted(self._keys, dofs[:, :, None].astype(int) * self.size + dofs[:, None])
-        products = weights[:, None, None] * sum(
-            self._basis(sites, test).data.reshape(-1, width, 1)
-            * self._basis(sites, trial).data.reshape(-1, 1, width)
-            for test, trial in pattern
-        )
-        places = (entries.ravel(), np.repeat(np.arange(len(weights)), width**2))
-        return sparse.csr_array((products.ravel(), places), shape=(len(self._keys), len(weights)))
+        weights, matrices = self._gathered(sites.weights), []
+        for pairs in blocks_of(pattern).values():
+            bases = [[self._basis(sites, slot) for slot in pair] for pair in pairs]
+            rows, columns = (basis.indices.reshape(len(weights), -1) for basis in bases[0])
+            entries = np.searchsorted(self._keys, rows[:, :, None].astype(int) * self.size + columns[:, None])
+            products = weights[:, None, None] * sum(
+                test.data.reshape(*rows.shape, 1) * trial.data.reshape(len(weights), 1, -1)
+                for test, trial in bases
+            )
+            places = (entries.ravel(), np.repeat(np.arange(len(weights)), entries[0].size))
+            matrices.append(
+                sparse.csr_array((products.ravel(), places), shape=(len(self._keys), len(weights)))
+            )
+        return sum(matrices[1:], matrices[0])
 
     def _linear(self, term: Term, is_matrix: bool) -> Assembled:
         sites, places = term.sites, self._places(term.sites, term.shape)
-        matrix = (
-            self._matrix_map(sites, term.pattern)
-            if is_matrix
-            else self._vector_map(sites, term.pattern[0][0])
-        )
+        matrix = self._matrix_map(sites, term.pattern) if is_matrix else self._vector_map(sites, term.test)
         if term.shape.names.isdisjoint({"t", *self.pde.unknowns.columns}):
             return Assembled.certain(term, matrix @ places.evaluate(term.shape, {}, 1)[:, 0])
         return Assembled(term, places, partial(_applied, matrix))
 
     def _nonlinear(self, term: NonlinearTerm) -> AssembledNonlinear:
         sites = term.sites
-        jacobians = {name: self._matrix_map(sites, ((term.test, trial_axis(name)),)) for name in term.slopes}
+        jacobians = {name: self._matrix_map(sites, term.pattern(name)) for name in term.slopes}
         return AssembledNonlinear(
             term,
             self._places(sites, term.integrand),
-            {name: self._basis(sites, trial_axis(name)) for name in term.slopes},
+            {name: self._basis(sites, slot_of(name)) for name in term.slopes},
             partial(_applied, self._vector_map(sites, term.test)),
             lambda name, slopes: _applied(jacobians[name], slopes),
         )

@@ -67,11 +67,19 @@ class Modes:
 
 
 def karhunen_loeve(
-    name: str, field: RandomField, points: Array, weights: Array, comm: MPI.Comm, *, tdim: int | None = None
+    name: str,
+    field: RandomField,
+    points: Array,
+    weights: Array,
+    comm: MPI.Comm,
+    *,
+    tdim: int | None = None,
+    swept: float = 1.0,
 ) -> Modes:
     """The modes on the mesh whose quadrature on this rank is `points` (n, gdim) and `weights` (n,).
 
-    Give `tdim` for a surface or a curve in space. Collective: every rank gets the same modes.
+    Give `tdim` for a surface or a curve in space, and in `swept` the most by which a symmetry has multiplied
+    the weights. Collective: every rank gets the same modes.
     """
     key, gdim = f"fields.{name}", points.shape[1]
     available, measure, lumpiness = total(comm, [len(weights), weights.sum(), weights @ weights])
@@ -81,7 +89,7 @@ def karhunen_loeve(
     high = total(comm, [axis.max(initial=-np.inf) for axis in points.T], MPI.MAX) / length
     dim = tdim or gdim
     fewest = partial(
-        kernel.fewest_modes, measure=measure / max(np.sort(length)[-dim:].prod(), 1e-200), dim=dim
+        kernel.fewest_modes, measure=measure / swept / max(np.sort(length)[-dim:].prod(), 1e-200), dim=dim
     )
     count = field.modes or int(min(8 + 1.5 * _within_limit(key, field, fewest(field.variance)), 64))
     refinement = 1.0

@@ -121,3 +121,11 @@ class InputLaw:
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         return self.from_normal(rng.standard_normal((count, len(self.unknowns))))
+
+
+def pilot_draws(law: InputLaw, count: int) -> list[Values]:
+    """The same draws every time, a little wider than the law."""
+    normals = 1.2 * np.random.default_rng(0).standard_normal((count, len(law.germs)))
+    normals[1::2] = -normals[: count - 1 : 2]
+    values = law.values(law.from_normal(normals))
+    return [select(values, row) for row in range(count)]

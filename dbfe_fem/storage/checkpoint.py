@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from importlib.metadata import version
@@ -37,9 +37,20 @@ _KINDS = {
 class Checkpoint:
     """One file, which only a run of the same problem with the same `seed`, or none, will use. Collective."""
 
-    def __init__(self, path: str | os.PathLike[str], pde: Discretisation, seed: int | None) -> None:
-        self.path, self._pde = Path(path), pde
-        self._identity = [FORMAT, version("dbfe-fem"), fingerprint(pde.problem), str(seed)]
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        pde: Discretisation,
+        seed: int | None,
+        others: Sequence[Discretisation] = (),
+    ) -> None:
+        self.path, self._pde, self._pdes = Path(path), pde, [pde, *others]
+        self._identity = [
+            FORMAT,
+            version("dbfe-fem"),
+            *(fingerprint(one.problem) for one in self._pdes),
+            str(seed),
+        ]
 
     def load(self, rng: np.random.Generator) -> tuple[State, int] | None:
         """The stored state and the seed that it ran with. `rng` is put back as it was then."""
@@ -79,7 +90,7 @@ class Checkpoint:
     @cached_property
     def _mode_samples(self) -> Array:
         """Draws of a field's coefficients mean something else if its modes have turned or changed sign."""
-        tables = [modes.table.ravel() for modes in self._pde.fields.values()]
+        tables = [modes.table.ravel() for pde in self._pdes for modes in pde.fields.values()]
         return np.concatenate([[0.0], *(table[:: 997 if len(table) > 1e5 else 1] for table in tables)])
 
     def _read(self) -> tuple[State, int, dict[str, Any]] | None:

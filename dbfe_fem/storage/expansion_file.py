@@ -34,14 +34,19 @@ def write_expansions(
     expansions: Sequence[tuple[Expansion, LocalExpansion | None]],
     origin: Mapping[str, Any],
     folder: Path,
+    suffix: str = "",
 ) -> None:
     """Collective. A calibration's expansions come with their readings. `origin["doubt"]` says why they
     should not be trusted, if there is a reason.
     """
     problem, unknowns = pde.problem, pde.unknowns
-    with writing(pde.comm, folder / NAME, origin) as file:
+    with writing(pde.comm, folder / f"expansion{suffix}.h5", origin) as file:
         priors = {name: asdict(prior) for name, prior in unknowns.parameters.items()}
-        declared = [name for name in (*problem.parameters, *problem.fields) if name in unknowns.columns]
+        declared = [
+            name
+            for name in dict.fromkeys([*problem.parameters, *problem.fields, *unknowns.columns])
+            if name in unknowns.columns
+        ]
         description = {"parameters": priors, "modes": unknowns.modes, "declared": declared}
         file.attributes("/", {"unknowns": json.dumps(description, default=lambda array: array.tolist())})
         file.shared("probes/points", problem.probe_points)
@@ -51,28 +56,33 @@ def write_expansions(
             group = f"expansions/{index}"
             _write_expansion(file, group, expansion)
             probes = [expansion.frame(time).at(pde.probes) for time in problem.probe_times]
-            file.shared(f"{group}/probes", np.vstack([np.empty((0, expansion.terms)), *probes]))
+            file.shared(
+                f"{group}/probes",
+                pde.probe_units[:, None] * np.vstack([np.empty((0, expansion.terms)), *probes]),
+            )
             if local:
-                _write_readings(file, f"{group}/readings", local)
+                _write_readings(file, f"{group}/readings", local, pde.sensors.units)
 
 
 def _write_expansion(file: Writer, group: str, expansion: Expansion) -> None:
-    law, owned = expansion.law, expansion.space.owned
+    law, space = expansion.law, expansion.space
+    owned, unit = space.dofs["u"][: space.nodes.owned], space.unit("u")
     if law.centre is not None and law.factor is not None:
         file.shared(f"{group}/centre", law.centre)
         file.shared(f"{group}/factor", law.factor)
     file.shared(f"{group}/indices", expansion.basis.indices)
     file.shared(f"{group}/times", expansion.times)
     for step, frame in enumerate(expansion.frames):
-        file.spread(f"{group}/frames/{step}/mean", frame.mean[:owned])
-        file.spread(f"{group}/frames/{step}/modes", frame.modes[:owned])
-        file.shared(f"{group}/frames/{step}/coefficients", frame.coefficients)
+        file.spread(f"{group}/frames/{step}/mean", unit * frame.mean[owned])
+        file.spread(f"{group}/frames/{step}/modes", frame.modes[owned])
+        file.shared(f"{group}/frames/{step}/coefficients", unit * frame.coefficients)
 
 
-def _write_readings(file: Writer, group: str, local: LocalExpansion) -> None:
+def _write_readings(file: Writer, group: str, local: LocalExpansion, units: Array) -> None:
+    interpolation = sparse.csr_array(sparse.diags_array(units) @ local.interpolation)
     file.shared(f"{group}/record", local.record)
     for part in ("data", "indices", "indptr"):
-        file.shared(f"{group}/{part}", getattr(local.interpolation, part))
+        file.shared(f"{group}/{part}", getattr(interpolation, part))
 
 
 def load_expansion(

@@ -34,23 +34,28 @@ _CELLS = {
 
 
 type Field = tuple[str, int | None, Array]
-"""A name, a time's index and values (size,). Without an index, the values hold at all times."""
+"""A name, a time's index and values at the nodes. Without an index, the values hold at all times."""
 
 
 def write_fields(
-    space: Space, times: Array, fields: Iterable[Field], origin: Mapping[str, Any], folder: Path
+    space: Space,
+    times: Array,
+    fields: Iterable[Field],
+    origin: Mapping[str, Any],
+    folder: Path,
+    suffix: str = "",
 ) -> None:
     """Collective. The nodes are the finite element space's own, so no value is interpolated."""
-    cell_type, order = _cell_layout(space)
+    (cell_type, order), nodes, data = _cell_layout(space), space.nodes, f"fields{suffix}.h5"
     steps: list[dict[str, str]] = [{} for _ in times]
-    with writing(space.comm, folder / "fields.h5", origin) as file:
-        points = np.zeros((space.owned, 3))
-        points[:, : space.domain.gdim] = space.coordinates[: space.owned]
-        cells = global_numbers(space.index_map, space.cell_dofs[: len(space.domain.all_cells()), order])
+    with writing(space.comm, folder / data, origin) as file:
+        points = np.zeros((nodes.owned, 3))
+        points[:, : space.domain.gdim] = space.coordinates[: nodes.owned]
+        cells = global_numbers(nodes.index_map, nodes.cell_dofs[: len(space.domain.all_cells()), order])
         file.spread("points", points)
         file.spread("cells", cells)
         for number, (name, step, values) in enumerate(fields):
-            file.spread(f"values/{number}", values[: space.owned])
+            file.spread(f"values/{number}", values[: nodes.owned])
             for shown in steps if step is None else [steps[step]]:
                 shown[name] = f"values/{number}"
 
@@ -64,19 +69,19 @@ def write_fields(
         SubElement(grid, "Time", Value=repr(float(time)))
         sizes = {"NumberOfElements": str(count), "NodesPerElement": str(len(order))}
         topology = SubElement(grid, "Topology", sizes, TopologyType=cell_type)
-        _link(topology, "cells", f"{count} {len(order)}", "Int", cells.itemsize)
-        _link(SubElement(grid, "Geometry", GeometryType="XYZ"), "points", f"{space.global_size} 3")
+        _link(topology, f"{data}:/cells", f"{count} {len(order)}", "Int", cells.itemsize)
+        _link(SubElement(grid, "Geometry", GeometryType="XYZ"), f"{data}:/points", f"{nodes.global_size} 3")
         for name, dataset in shown.items():
             attribute = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
-            _link(attribute, dataset, str(space.global_size))
+            _link(attribute, f"{data}:/{dataset}", str(nodes.global_size))
     ElementTree.indent(root)
     text = ElementTree.tostring(root, encoding="utf-8", xml_declaration=True)
-    on_root(space.comm, lambda: (folder / "fields.xdmf").write_bytes(text))
+    on_root(space.comm, lambda: (folder / f"fields{suffix}.xdmf").write_bytes(text))
 
 
 def _link(parent: Element, dataset: str, shape: str, kind: str = "Float", size: int = 8) -> None:
     item = SubElement(parent, "DataItem", Dimensions=shape, DataType=kind, Precision=str(size), Format="HDF")
-    item.text = f"fields.h5:/{dataset}"
+    item.text = dataset
 
 
 def _cell_layout(space: Space) -> tuple[str, Array]:
@@ -92,9 +97,14 @@ def _cell_layout(space: Space) -> tuple[str, Array]:
 
 def eigenfields(expansion: Expansion, times: Array) -> Iterator[Field]:
     """Viewers want the same names at all times, so a mode that a time lacks is zero there."""
+    space = expansion.space
     count = min(_EIGENFIELDS, max(frame.modes.shape[1] for frame in expansion.frames))
     for step, time in enumerate(times):
         matches = np.flatnonzero(np.abs(expansion.times - time) <= 1e-9 * times[-1])
-        modes = expansion.frames[matches[0]].modes.T if len(matches) else np.empty(0)
+        modes = (
+            space.nodal(expansion.frames[matches[0]].modes[:, :count]).T / space.unit("u")
+            if len(matches)
+            else np.empty(0)
+        )
         for i in range(count):
-            yield f"mode_{i + 1}", step, modes[i] if i < len(modes) else np.zeros(expansion.space.size)
+            yield f"mode_{i + 1}", step, modes[i] if i < len(modes) else np.zeros(space.nodes.size)

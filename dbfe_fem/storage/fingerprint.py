@@ -18,7 +18,7 @@ _LABELS = frozenset({"name", "notices", "source"})
 
 
 def fingerprint(problem: Problem) -> str:
-    """Collective. Functions in `problem.data` count by their names alone."""
+    """Collective. Functions in `problem.data`, unlike maps, count by their names alone."""
     domain = problem.domain
     nodes = np.zeros(len(domain.mesh.geometry.x), dtype=np.uint64)
     for axis in domain.mesh.geometry.x.T:
@@ -41,8 +41,8 @@ def fingerprint(problem: Problem) -> str:
 
     def plain(value: Any) -> Any:
         if isinstance(value, Domain):
-            return entities(Support("cells", value.all_cells()))
-        if isinstance(value, Support) and value.kind != "points":
+            return entities(Support("cells", value.all_cells())), value.symmetry
+        if isinstance(value, Support) and value.kind in ("cells", "facets"):
             return entities(value)
         if dataclasses.is_dataclass(value):
             return [plain(getattr(value, f.name)) for f in dataclasses.fields(value) if f.name not in _LABELS]

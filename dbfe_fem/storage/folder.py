@@ -4,7 +4,7 @@ import json
 import os
 import tempfile
 import tomllib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,13 @@ from dbfe_fem.storage.staging import DRAFT, SUMMARY, commit, drafting, recover
 
 
 def check_folder(
-    comm: MPI.Comm, folder: Path, command: str, inputs: Collection[Path], *, report: bool
+    comm: MPI.Comm,
+    folder: Path,
+    command: str,
+    inputs: Collection[Path],
+    *,
+    report: bool,
+    experiments: int = 1,
 ) -> None:
     """Refuse a folder that `save` would refuse, before any work is spent. Nothing is created."""
 
@@ -30,14 +36,14 @@ def check_folder(
         nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
         os.rmdir(tempfile.mkdtemp(prefix=".dbfe-", dir=nearest))
         recover(folder)
-        outgoing(folder, outputs(command, report=report), inputs)
+        outgoing(folder, outputs(command, experiments, report=report), inputs)
 
     with _blaming(folder):
         on_root(comm, check)
 
 
 def save(
-    problem: Problem,
+    problems: Sequence[Problem],
     path: Path,
     summary: dict[str, Any],
     write: Callable[[Path], dict[str, Any]],
@@ -46,9 +52,23 @@ def save(
     inputs: Collection[Path] | None,
 ) -> None:
     """Replace an earlier run's files with those that `write` makes. What it returns joins the summary."""
-    comm = problem.domain.comm
-    kept = _possible_inputs(problem, path) if inputs is None else inputs
-    check_folder(comm, path, summary["command"], kept, report=report)
+    comm = problems[0].domain.comm
+    kept = (
+        [file for problem in problems for file in _possible_inputs(problem, path)]
+        if inputs is None
+        else inputs
+    )
+    check_folder(comm, path, summary["command"], kept, report=report, experiments=len(problems))
+    save_summary(comm, path, summary, write, kept)
+
+
+def save_summary(
+    comm: MPI.Comm,
+    path: Path,
+    summary: dict[str, Any],
+    write: Callable[[Path], dict[str, Any]] = lambda _: {},
+    kept: Collection[Path] = (),
+) -> None:
     with _blaming(path), ExitStack() as stack:
         on_root(comm, lambda: stack.enter_context(drafting(path)))
         text = json.dumps(summary | write(path / DRAFT), indent=2) + "\n"
@@ -100,11 +120,20 @@ def _blaming(path: Path) -> Iterator[None]:
         ) from None
 
 
-def write_readings(problem: Problem, values: Array, folder: Path) -> str:
-    """readings.csv, of `values` at the probes. Returns its digest."""
+def write_readings(problem: Problem, probes: int, values: Array, folder: Path) -> str:
+    """readings.csv, of `values` at the probes: in long form if they are just points, else a column each.
+
+    Returns its digest.
+    """
     points, times = problem.probe_points, problem.probe_times
-    rows = np.column_stack([np.tile(points, (len(times), 1)), np.repeat(times, len(points)), values])
-    header = ",".join([*"xyz"[: points.shape[1]], "t", "value"])
+    if probes == len(points) and not any(probe.part for probe in problem.probe_kinds.values()):
+        columns = dict(zip("xyz", np.tile(points, (len(times), 1)).T, strict=False))
+        columns |= {"t": np.repeat(times, len(points)), "value": values}
+    else:
+        columns = {"t": np.array(times)} | {f"probe_{i + 1}": values[i::probes] for i in range(probes)}
+    if problem.is_steady:
+        del columns["t"]
+    rows, header = np.column_stack(list(columns.values())), ",".join(columns)
 
     def write() -> str:
         np.savetxt(folder / READINGS, rows, "%.15g", ",", header=header, comments="")

@@ -28,12 +28,13 @@ def write_space(file: Writer, space: Space) -> None:
         "geometry_degree": geometry.cmaps[0].degree,
         "geometry_variant": basix.LagrangeVariant(geometry.cmaps[0].variant).name,
         "degree": space.degree,
+        "symmetry": space.domain.symmetry or "",
         "most_cells_at_a_facet": 2 if space.domain.tdim == space.domain.gdim else max(2, int(links)),
     }
     file.attributes("mesh", description)
     file.spread("mesh/points", geometry.x[: nodes.size_local, : geometry.dim])
     file.spread("mesh/cells", global_numbers(nodes, geometry.dofmaps[0][:count]))
-    file.spread("mesh/dofs", global_numbers(space.index_map, space.cell_dofs[:count]))
+    file.spread("mesh/dofs", global_numbers(space.nodes.index_map, space.nodes.cell_dofs[:count]))
 
 
 def read_space(path: Path, comm: MPI.Comm) -> tuple[Space, Array]:
@@ -42,7 +43,7 @@ def read_space(path: Path, comm: MPI.Comm) -> tuple[Space, Array]:
     def share(rows: int) -> slice:
         return slice(rows * comm.rank // comm.size, rows * (comm.rank + 1) // comm.size)
 
-    def read_mesh() -> tuple[ufl.Mesh, Array, Array, int, int]:
+    def read_mesh() -> tuple[ufl.Mesh, Array, Array, int, int, str]:
         with reading(path) as file:
             about, points, cells = file["mesh"].attrs, file["mesh/points"], file["mesh/cells"]
             variant = basix.LagrangeVariant[about["geometry_variant"]]
@@ -54,18 +55,30 @@ def read_space(path: Path, comm: MPI.Comm) -> tuple[Space, Array]:
             if mine.shape[1] != element.basix_element.dim or ((mine < 0) | (mine >= len(points))).any():
                 raise ValueError("its cells do not fit its points")
             degree, links = int(about["degree"]), int(about["most_cells_at_a_facet"])
-            return ufl.Mesh(element), mine, points[share(len(points))], degree, links
+            return (
+                ufl.Mesh(element),
+                mine,
+                points[share(len(points))],
+                degree,
+                links,
+                about.get("symmetry", ""),
+            )
 
-    element, cells, points, degree, links = on_each(comm, read_mesh)
+    element, cells, points, degree, links, symmetry = on_each(comm, read_mesh)
     partitioner = meshes.create_cell_partitioner(meshes.GhostMode.none, links) if comm.size > 1 else None
-    space = Space(Domain(meshes.create_mesh(comm, cells, element, points, partitioner, links)), degree)
+    space = Space(
+        Domain(
+            meshes.create_mesh(comm, cells, element, points, partitioner, links), symmetry=symmetry or None
+        ),
+        degree,
+    )
 
     def read_dofs() -> Array:
         # A cell keeps the order of its nodes, however the mesh is split.
         rows = np.zeros(space.size, dtype=np.int64)
         with reading(path) as file:
             originals = np.asarray(space.mesh.topology.original_cell_index)
-            rows[space.cell_dofs] = read_rows(file["mesh/dofs"], originals)
+            rows[space.nodes.cell_dofs] = read_rows(file["mesh/dofs"], originals)
         return rows
 
     return space, on_each(comm, read_dofs)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -21,12 +22,20 @@ _OUTPUTS = {
     "predict": _FIELDS,
 }
 _MARKED = (REPORT, *_OUTPUTS["calibrate"])
+_LATER = re.compile(r"fields_\d+\.(xdmf|h5)|expansion_\d+\.h5")
+"""The files of a study's experiments after the first."""
 _MARK_WITHIN = 1 << 16
 
 
-def outputs(command: str, *, report: bool) -> list[str]:
+def outputs(command: str, experiments: int, *, report: bool) -> list[str]:
     """The files that a command may write."""
-    return [SUMMARY, *_OUTPUTS.get(command, ()), *([REPORT] if report else [])]
+    later = [name.replace(".", f"_{n}.") for n in range(2, experiments + 1) for name in _OUTPUTS["propagate"]]
+    return [
+        SUMMARY,
+        *_OUTPUTS.get(command, ()),
+        *later * (command == "calibrate"),
+        *([REPORT] if report else []),
+    ]
 
 
 def stored_summary(folder: Path) -> dict[str, Any]:
@@ -51,7 +60,8 @@ def outgoing(folder: Path, incoming: Iterable[str], inputs: Collection[Path]) ->
     A file among the case's `inputs` stays, unless `simulate` is making its own readings again.
     """
     summary, incoming = stored_summary(folder), list(incoming)
-    ours = [name for name in _MARKED if _is_marked(folder / name)]
+    later = sorted(path.name for path in folder.glob("*_*") if _LATER.fullmatch(path.name))
+    ours = [name for name in (*_MARKED, *later) if _is_marked(folder / name)]
     if summary:
         check_format(folder / SUMMARY, summary)
         ours.append(SUMMARY)

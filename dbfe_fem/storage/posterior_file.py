@@ -90,6 +90,8 @@ def _add_readings(
     group = file.create_group("constant_data")
     for name, values in (*zip("xyz", likelihood.points.T, strict=False), ("t", likelihood.times)):
         _add(group, name, ("reading",), values)
+    _add(group, "table", ("reading",), likelihood.noise.sets)
+    _add(group, "sensor", ("reading",), likelihood.noise.sensors)
     values_at_rows = {name: a.reshape(-1, *a.shape[2:])[rows] for name, a in draws.items()}
     replicas = likelihood.draw(predicted, values_at_rows, rng)
     group = file.create_group("posterior_predictive")

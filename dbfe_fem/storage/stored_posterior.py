@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,8 @@ _REMEDY = "Declare the unknowns as they were calibrated, or calibrate this case.
 
 @dataclass(frozen=True, eq=False)
 class StoredPosterior:
-    """`draws` are by name, (chains, length) or (chains, length, modes). u depended on those in `acting`.
+    """`draws` are by name, (chains, length) or (chains, length, modes). u depended on those in `acting`,
+    and every experiment declared them.
 
     `priors` holds each parameter's prior quantiles at -2, -1, 0, 1 and 2 standard deviations.
     `modes` holds some points (count, gdim) for each field, and its modes there (count, modes).
@@ -37,7 +39,7 @@ class StoredPosterior:
     @classmethod
     def of(
         cls,
-        pde: Discretisation,
+        pdes: Sequence[Discretisation],
         draws: dict[str, Array],
         verdict: str,
         reason: str,
@@ -45,9 +47,15 @@ class StoredPosterior:
     ) -> StoredPosterior:
         return cls(
             draws=draws,
-            acting=frozenset(pde.unknowns.columns),
-            priors={name: prior.from_normal(_SCORES) for name, prior in pde.problem.parameters.items()},
-            modes={name: _sampled(modes) for name, modes in pde.fields.items()},
+            acting=frozenset(pdes[0].unknowns.columns).intersection(
+                *(pde.all_unknowns.columns for pde in pdes)
+            ),
+            priors={
+                name: prior.from_normal(_SCORES)
+                for pde in pdes
+                for name, prior in pde.problem.parameters.items()
+            },
+            modes={name: _sampled(modes) for pde in pdes for name, modes in pde.fields.items()},
             verdict=verdict,
             reason=reason,
             warnings=warnings,

@@ -1,11 +1,11 @@
 """Derivatives of expressions, and their split into simpler summands."""
 
-from collections.abc import Callable, Set
+from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import dataclass
-from itertools import product
+from itertools import combinations, product
 from math import pi, prod, sqrt
 
-from dbfe_fem.symbolic.expression import COMPARISONS, LOGIC, STATE, Expression, call, number
+from dbfe_fem.symbolic.expression import COMPARISONS, LOGIC, Expression, call, number
 
 _SLOPES: dict[str, Callable[[Expression], Expression]] = {
     "exp": lambda a: call("exp", a),
@@ -52,11 +52,11 @@ def split_by_state(integrand: Expression) -> tuple[dict[str | None, Expression],
     coefficients: dict[str | None, Expression] = {}
     nonlinear = number(0)
     for summand in _top_summands(integrand):
-        slopes = {name: derivative(summand, name) for name in sorted(summand.names & STATE)}
+        slopes = {name: derivative(summand, name) for name in summand.state}
         if _degree_in_state(summand) > 1:
             nonlinear += summand
             continue
-        for name, part in ((None, summand.substitute(dict.fromkeys(STATE, 0.0))), *slopes.items()):
+        for name, part in ((None, summand.substitute(dict.fromkeys(slopes, 0.0))), *slopes.items()):
             if not part.is_number(0):
                 coefficients[name] = coefficients.get(name, number(0)) + part
     return coefficients, nonlinear
@@ -73,12 +73,30 @@ def _top_summands(expression: Expression) -> list[Expression]:
 
 def _degree_in_state(expression: Expression) -> int:
     """0 or 1, or more for anything nonlinear."""
-    if expression.names.isdisjoint(STATE):
+    if not expression.state:
         return 0
     degrees = map(_degree_in_state, expression.arguments)
     if expression.operation == "+":
         return max(degrees)
     return sum(degrees) if expression.operation == "*" else 1 if expression.operation == "symbol" else 2
+
+
+def principal_minors(tensor: Sequence[Sequence[Expression]]) -> Iterator[Expression]:
+    """Those of two or three rows of a symmetric tensor that is not diagonal there.
+
+    With its diagonal, none is negative just where it is semi-definite. Each has room for round-off.
+    """
+    for size in range(2, len(tensor) + 1):
+        for axes in combinations(range(len(tensor)), size):
+            diagonal, across = [tensor[i][i] for i in axes], [tensor[i][j] for i, j in combinations(axes, 2)]
+            if sum(not entry.is_number(0) for entry in across) < size - 1:
+                continue
+            whole = call("*", 1 + 1e-12, *diagonal)
+            if size == 2:
+                yield whole - across[0] ** 2
+            else:
+                opposite = zip(diagonal, reversed(across), strict=True)
+                yield call("+", whole, call("*", 2, *across), *(-a * b**2 for a, b in opposite))
 
 
 @dataclass(frozen=True)

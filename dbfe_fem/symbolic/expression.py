@@ -12,11 +12,10 @@ import numpy as np
 from scipy.special import erf
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.symbolic.state import TIME, Slot, is_state
 
 COORDINATES = ("x", "y", "z")
-GRADIENT = ("du/dx", "du/dy", "du/dz")
-RATE = "du/dt"
-STATE = frozenset({"u", RATE, *GRADIENT})
+RATE = Slot("u", TIME).name
 
 
 _SIZE = operator.attrgetter("size")
@@ -89,6 +88,11 @@ class Expression:
         if self.operation == "symbol":
             return frozenset({self.value})
         return frozenset().union(*(argument.names for argument in self.arguments))
+
+    @cached_property
+    def state(self) -> list[str]:
+        """Those of its names that are the state's, in order."""
+        return sorted(filter(is_state, self.names))
 
     def is_number(self, value: float | None = None) -> bool:
         return self.operation == "number" and (value is None or self.value == value)
@@ -173,6 +177,10 @@ def number(value: float) -> Expression:
 
 def symbol(name: str) -> Expression:
     return Expression("symbol", value=name)
+
+
+def state(field: str = "u", axis: int | None = None) -> Expression:
+    return symbol(Slot(field, axis).name)
 
 
 def series(times: Array, values: Array) -> Expression:

@@ -7,7 +7,8 @@ from itertools import pairwise
 
 from dbfe_fem import limits
 from dbfe_fem.errors import InputError, suggestion
-from dbfe_fem.symbolic.expression import COMPARISONS, LOGIC, Expression, call, number
+from dbfe_fem.symbolic.expression import COMPARISONS, COORDINATES, LOGIC, Expression, call, number, state
+from dbfe_fem.symbolic.state import slot_of
 
 FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "erf", "abs", "min", "max")
 KEYWORDS = frozenset({"pi", *FUNCTIONS, *LOGIC})
@@ -104,7 +105,17 @@ class _Parser:
             raise InputError(f"{found} where a number, a name or '(' should be.")
         if token in FUNCTIONS:
             return self.function(token, depth)
-        return self.name(token)
+        # Not a keyword, so that it stays free as a name.
+        return self.slope() if (token, self.tokens[-1]) == ("diff", "(") else self.name(token)
+
+    def slope(self) -> Expression:
+        words = self.tokens[:-6:-1]
+        field = self.scope.get(words[1]) if len(words) == 5 else None
+        is_value = field is not None and field.state == [field.value] and slot_of(field.value).axis is None
+        if field is None or not is_value or words[2::2] != [",", ")"] or words[3] not in COORDINATES:
+            raise InputError("diff takes the solution's name and an axis, as in diff(u, x).")
+        del self.tokens[-5:]
+        return state(slot_of(field.value).field, COORDINATES.index(words[3]))
 
     def name(self, name: str) -> Expression:
         if name != "pi" and name not in self.scope:

@@ -43,14 +43,13 @@ def is_datum(cell: Cell) -> bool:
     return is_number(cell) or STAMP.fullmatch(str(cell)) is not None
 
 
-def text_grids(text: str, join_stamps: bool) -> list[Grid]:
+def text_grids(lines: list[str], join_stamps: bool) -> list[Grid]:
     """The ways to split the text, likeliest first. With `join_stamps`, no blank splits a date-time."""
-    lines = text.split("\n")
-    comments = []
+    comments: list[tuple[int, str]] = []
     for index, line in enumerate(lines):
         if mark := COMMENT.match(line):
             lines[index] = ""
-            if index < HEAD:
+            if len(comments) < HEAD:
                 comments.append((index + 1, line[mark.end() :]))
     grids = [Grid(partial(_delimited, lines, mark), mark, comments) for mark in "\t;|,"]
     grids.append(Grid(partial(_spaced, lines, _WORD_OR_STAMP if join_stamps else _WORD), " ", comments))

@@ -30,6 +30,9 @@ class TableOptions(Protocol):
     def encoding(self) -> str | None: ...
 
     @property
+    def rows(self) -> Sequence[int] | None: ...
+
+    @property
     def sheet(self) -> Any: ...
 
     @property

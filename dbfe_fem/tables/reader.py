@@ -1,8 +1,9 @@
 """The one reader of tables, for readings and for series."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -24,9 +25,11 @@ from dbfe_fem.tables.header import (
 from dbfe_fem.tables.numerals import MISSING, Cell, decimal_mark, plain, to_number
 from dbfe_fem.tables.options import TableOptions
 from dbfe_fem.tables.stamps import CLOCK, STAMP, seconds_since
-from dbfe_fem.tables.text import decode, read_bytes
+from dbfe_fem.tables.text import decode, folded, read_bytes
 
 _LARGEST_FILE = 1 << 30
+_MOST_HEADERS = 5
+_TIME = re.compile(r"(t|(?i:time))\s*([(\[/].*)?")
 _GAP_CODES = (-999.0, -999.9, -999.25, -9999.0, -99999.0, -7999.0, -6999.0)
 
 
@@ -43,12 +46,15 @@ class Table:
 def read_table(
     path: Path, options: TableOptions, required: Sequence[Label], optional: Sequence[str] = ()
 ) -> Table:
-    """The time column that `options` names, every `required` column, and the `optional` ones that exist."""
+    """The time column that `options` names, every `required` column, and the `optional` ones that exist.
+
+    With no time column, all times are zero.
+    """
     try:
         grid, layout = _find(path, options, [*options.time, *required], optional)
         rows, remarks = _body(grid, layout)
         body = _Body(rows, layout, options, grid.delimiter)
-        times = body.times() * options.time_scale
+        times = body.times() * options.time_scale if options.time else np.zeros(len(rows))
         columns = {label: body.numbers(label) for label in (*required, *optional) if label in layout.columns}
     except InputError as error:
         raise InputError(f"{options.file}: {error}") from None
@@ -56,6 +62,13 @@ def read_table(
     if remarks:
         message = f"{options.file}: left out {len(remarks)} row(s) of text, the first being row {remarks[0]}."
         notices.append(Notice("text_rows", message))
+    unused = (cell for column, cell in enumerate(layout.header) if column not in layout.columns.values())
+    if not options.time and (name := next((c for c in unused if _TIME.fullmatch(str(c))), None)):
+        message = (
+            f"{options.file} has a column {name!r}, which is left out, since it is read as steady data. If "
+            "it changes in time, add [time]."
+        )
+        notices.append(Notice("time_ignored", message))
     for code in _GAP_CODES:
         if any(_stands_apart(code, values) for values in columns.values()):
             message = f"{options.file} holds {code:g}. If that marks a gap, set missing = [{code:g}]."
@@ -77,10 +90,51 @@ def _find(
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old xls or a password-protected workbook. Save it as xlsx or CSV.")
     if raw.startswith(b"PK\x03\x04"):
-        grids = workbook_grids(raw, options.sheet)
+        sheets = workbook_grids(raw, options.sheet)
+        rows = [row for grid in sheets for row in grid.rows()] if options.rows else []
+        above = [(number, " ".join(map(str, cells))) for number, cells in rows]
+
+        def split(kept: Callable[[int], bool]) -> list[Grid]:
+            return [replace(g, rows=[row for row in g.rows() if kept(row[0])].__iter__) for g in sheets]
     else:
-        text = decode(raw, options.encoding, [str(label) for label in required])
-        grids = text_grids(text, len(options.time) == 1 and not any(map(is_position, required)))
+        lines = decode(raw, options.encoding, [str(label) for label in required]).split("\n")
+        above = list(enumerate(lines[: options.rows[0]], 1)) if options.rows else []
+
+        def split(kept: Callable[[int], bool]) -> list[Grid]:
+            chosen = [line if kept(number) else "" for number, line in enumerate(lines, 1)]
+            return text_grids(chosen, len(options.time) == 1 and not any(map(is_position, required)))
+
+    failures = []
+    for kept in _windows(options.rows, above, required):
+        try:
+            return _choose(split(kept), required, optional)
+        except NoHeader as error:
+            failures.append(error)
+    raise (
+        NoHeader(f"in rows {options.rows[0]} to {options.rows[1]}, {failures[0]}")
+        if options.rows
+        else failures[0]
+    )
+
+
+def _windows(
+    rows: Sequence[int] | None, above: list[tuple[int, str]], required: list[Label]
+) -> Iterator[Callable[[int], bool]]:
+    """Tests of a row's number: the `rows` alone, and then with each likely header above them,
+    nearest first.
+    """
+    first, last = rows or (1, math.inf)
+    names = [folded(str(label)) for label in required if not is_position(label)]
+    likely = [
+        n
+        for n, text in reversed(above)
+        if n < first and names and all(name in folded(text) for name in names)
+    ]
+    for header in (0, *likely[:_MOST_HEADERS]):
+        yield lambda number, header=header: first <= number <= last or number == header  # type: ignore[misc]
+
+
+def _choose(grids: list[Grid], required: list[Label], optional: Sequence[str]) -> tuple[Grid, Layout]:
     found, failures = [], []
     for grid in grids:
         try:

@@ -5,7 +5,7 @@ from scipy import stats
 from dbfe_fem.case import load, loader
 from dbfe_fem.errors import InputError
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.geometry.domain import box
+from dbfe_fem.geometry.boxes import box
 from dbfe_fem.simulator.runs import Simulator
 
 ROD = "[mesh]\nbox = [[0], [1]]\ncells = [20]\n[time]\nend = 2\n[equation]\n"

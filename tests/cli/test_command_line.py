@@ -242,3 +242,49 @@ def test_the_papers_settings_are_unverified_on_a_sharp_posterior(tmp_path):
 def test_the_solver_finds_known_solutions(ranks):
     done = run(ranks, Path(__file__).with_name("solver_on_ranks.py"))
     assert done.stdout.count("solved") == ranks, done.stderr
+
+
+def test_stores_flows_maps_and_a_study_agree_on_one_rank_and_three(tmp_path):
+    (tmp_path / "m.csv").write_text("y,value\n0,1\n1,2\n")
+    path = write_case(
+        tmp_path,
+        mesh={"box": [[0.2, 0], [1, 1]], "cells": [6, 6], "grading": [1.2, 1], "symmetry": "cylindrical"},
+        time={"end": 0.5, "step": 0.1, "start": "steady"},
+        parameters={"k": lognormal(1, 0.2)},
+        maps={"m": {"file": "m.csv"}},
+        equation={"diffusivity": "k * m * (1 + u / 9)"},
+        stores={"s": {"capacity": 1, "source": "2 + 3 * (t > 0)"}},
+        boundary=[{"on": "left", "store": "s"}, {"on": ["right", "top"], "value": 0}],
+        probes={
+            "points": [
+                {"store": "s"},
+                {"through": "top"},
+                {"over": "y < 0.5"},
+                {"at": [0.5, 0.5], "measures": "k * diff(u, y)"},
+            ]
+        },
+        readings=(0, [0.2, 0.4], [0.4, 0.5]),
+        observations={"sensors": {"value": {"store": "s"}}, "noise": 0.02},
+    )
+    (tmp_path / "other").mkdir()
+    other = write_case(
+        tmp_path / "other",
+        time=None,
+        parameters={"k": lognormal(1, 0.2)},
+        equation={"diffusivity": "k", "source": 1},
+        boundary={"on": "left", "value": 0},
+        readings=(1, 0, [0.5]),
+        observations={"noise": 0.05},
+    )
+    found = []
+    for ranks in (1, 3):
+        assert dbfe(ranks, "simulate", path).returncode == 0
+        found.append([probe["value"] for probe in summary(path)["probes"]])
+    assert found[1] == pytest.approx(found[0], rel=1e-7)
+    for ranks in (1, 2):
+        done = run(ranks, "-m", "dbfe_fem", "calibrate", path, other, "-o", tmp_path / "out", "--seed", 0)
+        assert done.returncode == 0, done.stderr
+        found[ranks - 1] = summary(path)
+    assert found[1]["log_evidence"]["value"] == pytest.approx(found[0]["log_evidence"]["value"], abs=0.1)
+    for ours, theirs in zip(*(one["probes"] for one in found), strict=True):
+        assert ours["mean"] == pytest.approx(theirs["mean"], abs=0.2 * theirs["std"])

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 from dbfe_fem.errors import InputError
-from dbfe_fem.geometry.domain import SIDES, Domain, box
+from dbfe_fem.geometry.boxes import SIDES, box
+from dbfe_fem.geometry.domain import Domain
 from dbfe_fem.geometry.mesh_files import read_mesh
 
 SELF = MPI.COMM_SELF
@@ -82,7 +83,8 @@ ON_RANKS = """
 import sys
 import numpy as np
 from dbfe_fem.errors import InputError
-from dbfe_fem.geometry.domain import Domain, box
+from dbfe_fem.geometry.domain import Domain
+from dbfe_fem.geometry.boxes import box
 from dolfinx import mesh as meshes
 from mpi4py import MPI
 from dbfe_fem.geometry.mesh_files import read_mesh

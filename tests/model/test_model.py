@@ -228,7 +228,7 @@ REFUSALS = {
     ),
     "no standard deviation": lambda m: m.readings([0, 0], 1, 0, noise=0),
     "can be negative": lambda m: m.readings([0, 0], 1, 0, noise=normal(m)),
-    "du/dx cannot": lambda m: m.readings([0, 0], 1, 0, noise=1, measures=m.u.dx(0)),
+    "du/dt cannot": lambda m: m.readings([0, 0], 1, 0, noise=1, measures=m.dudt),
     "must cover": lambda m: m.series([0, 0.5], [1, 2]),
 }
 

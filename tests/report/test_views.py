@@ -10,7 +10,8 @@ import pytest
 
 import dbfe_fem.fem  # noqa: F401  (loads the solver's libraries where this file is the script)
 from dbfe_fem.fem.space import Space
-from dbfe_fem.geometry.domain import Domain, box
+from dbfe_fem.geometry.boxes import box
+from dbfe_fem.geometry.domain import Domain
 from dbfe_fem.report.views import outside, views
 
 

@@ -35,14 +35,16 @@ def inline(value):
 
 
 def write_case(folder, readings=None, **tables):
-    """`readings` is the columns x, t and value, and goes into readings.csv."""
+    """`readings` is the columns x, t and value, and goes into readings.csv. `time=None` is steady."""
     tables = {"mesh": rod(8), "time": {"end": 1}} | tables
     if readings is not None:
         columns = np.column_stack(np.broadcast_arrays(*readings))
         np.savetxt(folder / "readings.csv", columns, delimiter=",", header="x,t,value", comments="")
         tables["observations"] = {"file": "readings.csv"} | tables["observations"]
     path = folder / "case.toml"
-    path.write_text("".join(f"{key} = {inline(table)}\n" for key, table in tables.items()))
+    path.write_text(
+        "".join(f"{key} = {inline(table)}\n" for key, table in tables.items() if table is not None)
+    )
     return path
 
 

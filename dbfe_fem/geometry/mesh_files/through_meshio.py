@@ -49,7 +49,7 @@ def read(path: Path) -> Contents:
         raise InputError(
             f"some of its cells can't be read ({complaint}). Convert them to tetrahedra or triangles."
         )
-    contents = Contents(np.asarray(mesh.points), [_piece(block.type, block.data) for block in mesh.cells])
+    contents = Contents(np.asarray(mesh.points), [piece_of(block.type, block.data) for block in mesh.cells])
     if complaint:
         contents.note("skipped_data", complaint)
     if path.suffix.lower() == ".mesh" and b"End" not in path.read_bytes():
@@ -68,7 +68,7 @@ def read(path: Path) -> Contents:
     return contents
 
 
-def _piece(kind: str, cells: Array) -> Piece:
+def piece_of(kind: str, cells: Array) -> Piece:
     family = kind.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
     if family not in (*SHAPES, "pixel", "polygon") or (family == "polygon" and cells.shape[1] not in (3, 4)):
         raise InputError(

@@ -43,17 +43,21 @@ TAG_WORD = re.compile(
 
 @dataclass(frozen=True)
 class Grid:
-    """`points` is None where the grid borrows the mesh's. `arrays` are (name, entities, values)."""
+    """`points` is None where the grid borrows the mesh's. `arrays` are (name, entities, values).
+
+    `rows` are the places of each piece's entities in the grid.
+    """
 
     points: Array | None
     pieces: list[Piece]
     arrays: list[tuple[str, Piece, Array]]
+    rows: list[Array]
 
 
 def read(path: Path) -> Contents:
-    grids = list(_grids(path))
+    every = list(grids(path))
     whole = max(
-        (grid for grid in grids if grid.points is not None),
+        (grid for grid in every if grid.points is not None),
         key=lambda grid: max(piece.shape.dim for piece in grid.pieces),
         default=None,
     )
@@ -61,14 +65,14 @@ def read(path: Path) -> Contents:
         raise InputError("it holds no grid with coordinates. Name the mesh's file, not its tags'.")
     contents = Contents(whole.points, list(whole.pieces))
     arrays = list(whole.arrays)
-    for grid in (grid for grid in grids if grid is not whole):
+    for grid in (grid for grid in every if grid is not whole):
         if (found := _on_mesh(grid, contents)) is None:
             raise InputError("its grids are not all parts of one mesh. Save one mesh and its tags to a file.")
         arrays += found
     names = _names(path)
     for other in _tag_files(path):
         try:
-            tags = [_on_mesh(grid, contents) for grid in _grids(other) if grid.arrays]
+            tags = [_on_mesh(grid, contents) for grid in grids(other) if grid.arrays]
         except (OSError, ValueError, KeyError, ElementTree.ParseError):
             tags = [None]
         if None in tags:
@@ -122,7 +126,7 @@ def _on_mesh(grid: Grid, mesh: Contents) -> list[tuple[str, Piece, Array]] | Non
     return [(name, Piece(piece.shape, numbers[piece.nodes]), values) for name, piece, values in grid.arrays]
 
 
-def _grids(path: Path) -> Iterator[Grid]:
+def grids(path: Path) -> Iterator[Grid]:
     for grid in ElementTree.parse(path).iter("Grid"):
         topology, geometry = grid.find("Topology"), grid.find("Geometry")
         if topology is None or topology.find("DataItem") is None:
@@ -130,21 +134,21 @@ def _grids(path: Path) -> Iterator[Grid]:
         points = None
         if geometry is not None and (items := geometry.findall("DataItem")):
             layout = geometry.get("GeometryType") or geometry.get("Type") or "XYZ"
-            columns = [_values(item, path).astype(float).ravel() for item in items]
+            columns = [values_of(item, path).astype(float).ravel() for item in items]
             points = np.column_stack(columns) if "_" in layout else columns[0].reshape(-1, len(layout))
         parts = _topology(topology, path)
         arrays = []
         for attribute in grid.findall("Attribute"):
             if attribute.get("Center") == "Cell":
-                values = _values(attribute.findall("DataItem")[0], path)
+                values = values_of(attribute.findall("DataItem")[0], path)
                 arrays += [(attribute.get("Name", "tags"), piece, values[rows]) for piece, rows in parts]
-        yield Grid(points, [piece for piece, _ in parts], arrays)
+        yield Grid(points, [piece for piece, _ in parts], arrays, [rows for _, rows in parts])
 
 
 def _topology(topology: ElementTree.Element, path: Path) -> list[tuple[Piece, Array]]:
     """Entities of each shape, and their places in the grid."""
     kind = (topology.get("TopologyType") or topology.get("Type") or "").lower()
-    numbers = _values(topology.findall("DataItem")[0], path).astype(np.int64)
+    numbers = values_of(topology.findall("DataItem")[0], path).astype(np.int64)
     if kind != "mixed":
         shape = next((shape for start, shape in SHAPES.items() if kind.startswith(start)), None)
         if shape is None:
@@ -165,7 +169,7 @@ def _topology(topology: ElementTree.Element, path: Path) -> list[tuple[Piece, Ar
     return parts
 
 
-def _values(item: ElementTree.Element, path: Path) -> Array:
+def values_of(item: ElementTree.Element, path: Path) -> Array:
     text, storage = (item.text or "").strip(), item.get("Format", "XML")
     dimensions = [int(size) for size in item.attrib["Dimensions"].split()]
     kind = (item.get("DataType") or item.get("NumberType") or "Float").lower()
