@@ -29,6 +29,7 @@ def check_coefficients(pde: Discretisation) -> list[Notice]:
     median = pde.unknowns.median()
     _check_all_finite(pde, median, "with the unknowns at their medians")
     initial = pde.initial_state(median)
+    _check_first_flows(pde, median, initial)
     notices = []
     for given in pde.positive:
         if (chance := _negative_chance(pde, given, initial)) > NEGATIVE_CHANCE:
@@ -45,6 +46,32 @@ def check_coefficients(pde: Discretisation) -> list[Notice]:
                 raise InputError(message)
             notices.append(Notice("negative_coefficient", message))
     return notices
+
+
+def _check_first_flows(pde: Discretisation, draw: Values, initial: Array) -> None:
+    """A flow is endless at t = 0 where its boundary's value jumps then. No step could resolve that."""
+    sensors = pde.sensors
+    first = sensors.sites[
+        np.unique(sensors.which[(sensors.times == 0) & sensors.sites.may_jump[sensors.which]])
+    ]
+    if not first.count or pde.problem.starts_steady:
+        return
+    now = {**draw, "t": np.full(1, 1e-15 * pde.problem.end)}
+    jumps = np.abs(pde.values_of(pde.terms.boundary, now) - initial) * pde.fixed
+    jumps *= jumps > 1e-6 * max(
+        pde.space.largest(initial),
+        pde.space.largest(pde.values_of(pde.terms.boundary, now | {"t": 1e15 * now["t"]})),
+    )
+    reach = (
+        np.abs(pde.assembler.entries(t.sites, t.pattern, pde.coefficients.evaluate(t.shape, t.sites, now)))
+        for t in pde.terms.mass
+    )
+    masses = pde.assembler.matrix(sum(reach, np.zeros(len(pde.assembler.columns))))
+    for name in first.quantities[first.read(pde.space.summed(masses @ jumps)) > 0][:1]:
+        raise InputError(
+            f"A reading at t = 0 is of the flow of {name}, which is endless then: the boundary's value jumps "
+            "from the initial state. Leave that row out, or let the value rise over a short time."
+        )
 
 
 def without_negative_tails(pde: Discretisation) -> Unknowns:

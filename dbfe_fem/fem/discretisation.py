@@ -92,6 +92,15 @@ class Discretisation:
             self.terms.initial += self._level_guess()
         self.unknowns = self._unknowns()
 
+    def again(self, degree: int | None = None, units: Mapping[str, float] | None = None) -> "Discretisation":
+        """With elements of another degree, or in other units; and with the same modes and first guess."""
+        other = Discretisation(
+            self.problem, degree or self.space.degree, self.fields, units or self.space.units
+        )
+        if self.problem.starts_steady and self.terms.nonlinear:
+            other.guess(other.space.taken(self.space, self.initial_state(self.unknowns.median())))
+        return other
+
     def sites(self, given: Given) -> Sites:
         support = given.support
         if support not in self._sites:
@@ -152,7 +161,7 @@ class Discretisation:
         for it.
         """
         space, guess = self.space, np.zeros(self.space.size)
-        values = self._sum(self.terms.boundary, self.all_unknowns.median() | {"t": np.zeros(1)})[
+        values = self.values_of(self.terms.boundary, self.all_unknowns.median() | {"t": np.zeros(1)})[
             : space.owned
         ]
         for field in (
@@ -261,9 +270,10 @@ class Discretisation:
 
     def initial_state(self, draw: Values) -> Array:
         """Where the problem starts steady, this is only the first guess."""
-        return self._sum(self.terms.initial, draw)
+        return self.values_of(self.terms.initial, draw)
 
-    def _sum(self, terms: Iterable[Term], draw: Values) -> Array:
+    def values_of(self, terms: Iterable[Term], draw: Values) -> Array:
+        """The state that boundary or initial terms give."""
         u = np.zeros(self.space.size)
         for term in terms:
             u += self.assembler.vector(

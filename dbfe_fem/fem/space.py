@@ -43,6 +43,17 @@ class Nodes(Layout):
             np.bincount(dofs.ravel(), np.repeat(by_cell, dofs.shape[1]), self.size).astype(float)
         )
 
+    def interpolated(self, other: "Nodes", values: Array) -> Array:
+        """From `values` at other nodes of the same mesh."""
+        if other is self:
+            return values
+        table, own = (
+            other.element.tabulate(0, self.element.points)[0, :, :, 0],
+            np.empty((self.size, *values.shape[1:])),
+        )
+        own[self.cell_dofs] = np.einsum("pn,cn...->cp...", table, values[other.cell_dofs])
+        return own
+
     def function(self, field: Array, name: str) -> fem.Function:
         function = fem.Function(self.functions, name=name)
         function.x.array[:] = field
@@ -126,15 +137,20 @@ class Space(Layout):
 
     def nodal(self, state: Array, field: str = "u") -> Array:
         """One component at the `nodes`, in the user's units."""
-        values, own = self.unit(field) * state[self.dofs[field]], self.parts[field]
-        if own is self.nodes:
-            return values
-        table, raised = (
-            own.element.tabulate(0, self.nodes.element.points)[0, :, :, 0],
-            np.empty((self.nodes.size, *state.shape[1:])),
-        )
-        raised[self.nodes.cell_dofs] = np.einsum("pn,cn...->cp...", table, values[own.cell_dofs])
-        return raised
+        return self.nodes.interpolated(self.parts[field], self.unit(field) * state[self.dofs[field]])
+
+    def taken(self, other: "Space", state: Array) -> Array:
+        """A state of the same problem in other units, or on elements of another degree."""
+        own = np.zeros(self.size)
+        for field, nodes in self.parts.items():
+            own[self.dofs[field]] = (
+                nodes.interpolated(other.parts[field], state[other.dofs[field]])
+                * other.unit(field)
+                / self.unit(field)
+            )
+        for name, dof in self.lumps.items():
+            own[dof] = state[other.lumps[name]] * other.unit(name) / self.unit(name)
+        return own
 
     def function(self, state: Array, name: str, field: str = "u") -> fem.Function:
         return self.nodes.function(self.nodal(state, field), name)

@@ -2,14 +2,14 @@
 
 from typing import Literal
 
-from dbfe_fem.errors import ConvergenceError, InputError, Notice
+from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.jobs.common import Job, check_method, check_samples, started
 from dbfe_fem.jobs.propagation import LARGE_ERROR, Propagation
 from dbfe_fem.problem import Problem
 from dbfe_fem.progress import stage
 from dbfe_fem.propagation.moments import expansion_moments, probe_coefficients
 from dbfe_fem.propagation.refinement import refine
-from dbfe_fem.propagation.runner import Runner
+from dbfe_fem.propagation.runner import Runner, check_failures
 from dbfe_fem.propagation.solve import Propagator, unconverged_notices
 from dbfe_fem.propagation.steps import prior_grid, through_uncertain_switches
 from dbfe_fem.propagation.tally import GROUPS, Tally
@@ -17,8 +17,6 @@ from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.sobol import sobol_indices
 from dbfe_fem.stochastic.unknowns import InputLaw
-
-_MOST_FAILED = 0.2
 
 
 def propagate(
@@ -90,8 +88,7 @@ def _monte_carlo(job: Job, runner: Runner, grid: TimeGrid, count: int) -> Propag
 
 
 def _failure_notices(failed: float) -> list[Notice]:
-    if failed > _MOST_FAILED:
-        raise ConvergenceError(f"the simulator fails for about {failed:.0%} of the prior")
+    check_failures(failed, "the prior")
     message = (
         f"Runs failed in {100 * failed:.2g}% of the prior and were left out, which biases the result. "
         "Narrow the priors."

@@ -13,6 +13,7 @@ from dbfe_fem.jobs.forward import Forward
 from dbfe_fem.parallel import on_root
 from dbfe_fem.progress import stage
 from dbfe_fem.propagation.moments import Moments, at_probes, field_moments
+from dbfe_fem.propagation.runner import check_failures
 from dbfe_fem.sampling.covariance import fit_gaussian
 from dbfe_fem.sampling.gaps import separate_peaks
 from dbfe_fem.stochastic.adaptivity import Spectrum
@@ -23,7 +24,7 @@ from dbfe_fem.surrogate.forward import Tolerance
 
 _ATTEMPTS = 3
 _CHECKING_RUNS, _PILOT_RUNS, _FARTHEST_RUNS = 16, 6, 4
-_MOST_STRAYS, _MOST_FAILED = 40, 0.1
+_MOST_STRAYS = 40
 _LEAST_TOLERANCE, _FIRST_TOLERANCE = 0.02, 0.003
 _MOST_TERMS, _RUNS_SAVED = 1000, 400
 # A probe that hardly varies is judged against this share of the largest std.
@@ -79,8 +80,7 @@ class Pushforward:
         stage("Running the simulator", 1.0, is_counted=True)
         with self._job.stopwatch.phase("simulator"):
             moments, rows, probes = self._forward.moments(scores, by_simulator=True)
-        if len(rows) < max(2, (1 - _MOST_FAILED) * len(scores) - 5):
-            raise ConvergenceError("the simulator failed at the posterior's draws")
+        check_failures(1 - len(rows) / len(scores), "the posterior's draws")
         return Pushed(probes, moments, failed=len(scores) - len(rows))
 
     def by_expansion(self, count: int) -> Pushed | None:

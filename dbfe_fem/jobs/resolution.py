@@ -6,7 +6,6 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError, InputError, Notice
-from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.inference.posterior import Posterior
 from dbfe_fem.jobs.common import named
 from dbfe_fem.jobs.forward import Forward
@@ -90,7 +89,7 @@ class Resolution:
                 "coarser mesh."
             )
             return [Notice("mesh_unchecked", message)]
-        finer = Runner(Simulator(Discretisation(pde.problem, space.degree + 1, pde.fields, space.units)))
+        finer = Runner(Simulator(pde.again(space.degree + 1)))
         finer.precision = forward.runner.precision
         forward.simulator.runs += 1
         moved, gain = self._effects(number, self._readings(finer, forward.grid))

@@ -5,12 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.parallel import total
 from dbfe_fem.propagation.expansion import Expansion
 from dbfe_fem.propagation.low_rank import leading_eigenvectors
-from dbfe_fem.propagation.runner import Runner
+from dbfe_fem.propagation.runner import Runner, check_failures
 from dbfe_fem.simulator.ensemble import Ensemble
 from dbfe_fem.simulator.scheme import RICHARDSON
 from dbfe_fem.simulator.time_grid import TimeGrid
@@ -60,8 +59,7 @@ class ErrorGauge:
         self._values = law.values(xi)
         runs = self._fields(np.arange(count), grid)
         self._rows, self._runs = np.array(list(runs), dtype=int), list(runs.values())
-        if (failed := 1 - weights[self._rows].sum() / weights.sum()) > 0.05:
-            raise ConvergenceError(f"the simulator fails for about {failed:.0%} of the prior")
+        check_failures(1 - weights[self._rows].sum() / weights.sum(), "the prior")
         self._xi, self._weights = xi[self._rows], weights[self._rows] / weights[self._rows].sum()
         repeated = self._rows[np.argsort(-self._weights)[: 0 if self.pde.problem.step else 20 : 5]]
         finer = self._fields(repeated, grid.halved())

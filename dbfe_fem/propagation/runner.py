@@ -34,8 +34,15 @@ _MOST_NUMBERS = 1 << 24
 """In the states, or the coefficients, of the draws that go together."""
 _WORTH_A_BLOCK = 0.7
 """The most that one may be expected to cost, as a share of its runs one by one."""
+_MOST_FAILED = 0.1
+"""The share of the draws that may be left out of any moments, with a warning."""
 STEPS_SHARE = 0.1
 """What a block or an ensemble may leave unsolved, as a share of the error allowed to the time steps."""
+
+
+def check_failures(share: float, of: str) -> None:
+    if share > _MOST_FAILED:
+        raise ConvergenceError(f"the simulator fails for about {share:.0%} of {of}")
 
 
 @dataclass(frozen=True, eq=False)

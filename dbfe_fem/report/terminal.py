@@ -57,7 +57,11 @@ def peak_rows(peaks: Sequence[dict[str, Any]]) -> list[list[str]]:
 
 def probe_rows(probes: Sequence[Mapping[str, Any]], most: int) -> list[list[str]]:
     """A header, and the first so many."""
-    rows = [["probe", "t", "u"] if any("value" in p for p in probes) else ["probe", "t", "mean of u", "std"]]
+    is_u = all(p["point"] and not p.keys() & {"of", "measures"} for p in probes)
+    numbers = (
+        ["u" if is_u else "value"] if any("value" in p for p in probes) else ["mean" + " of u" * is_u, "std"]
+    )
+    rows = [["probe", "t", *numbers]]
     for p in probes[:most]:
         numbers = [f"{p['value']:.7g}"] if "value" in p else [rounded(p["mean"], p["std"]), f"{p['std']:.3g}"]
         rows.append([*probe_cells(p), *numbers])

@@ -190,10 +190,8 @@ class Batch:
         allowed = _STAGE_SHARE * np.minimum(
             self.precision.share * self.largest(u - self._start), self.precision.least
         )
-        is_stale = instant.is_steady or instant.length != self._factorised
-        u = newton(
-            self, u, is_stale=is_stale, is_steady=instant.is_steady, allowed=allowed, is_hasty=self.is_hasty
-        )
+        is_stale = instant.length != self._factorised
+        u = newton(self, u, instant, is_stale=is_stale, allowed=allowed, is_hasty=self.is_hasty)
         if np.any(np.isnan(u[:, -1]) & np.isfinite(origin[:, -1])):
             self._factorised = 0.0
         return u
@@ -204,7 +202,7 @@ class Batch:
     def correction(self, residual: Array) -> Array:
         return self._solve(residual)
 
-    def residual(self, u: Array) -> tuple[Array, Array]:
+    def residual(self, u: Array) -> Array:
         origin, loads, (time, step, *_) = self._stage
         rate = (u - origin) / step
         residual, by_node = self._mass(rate) + loads, np.ascontiguousarray(u.T)
@@ -217,9 +215,7 @@ class Batch:
             }
             symbols["t"] = np.array(time)
             residual += part.test(_shaped(part.term.integrand(symbols), (part.places.count, self.count)))
-        return residual, np.abs(residual).max(
-            axis=1, initial=0.0, where=~self.fixed if self.fixed.any() else True
-        )
+        return residual
 
     def factorise(self) -> None:
         step = self._stage[2].length

@@ -13,7 +13,7 @@ from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.simulator.ensemble import Batch, Ensemble, Precision
 from dbfe_fem.simulator.recorder import Recorder
 from dbfe_fem.simulator.runs import Simulator
-from dbfe_fem.simulator.scheme import MOST_HALVINGS, Scheme
+from dbfe_fem.simulator.scheme import Scheme, most_halvings
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select
 
@@ -113,7 +113,7 @@ def _settled(batch: Batch, guess: Array, grid: TimeGrid) -> Array:
     return u
 
 
-def _advance(batch: Batch, u: Array, grid: TimeGrid, step: int, halvings: int = MOST_HALVINGS) -> Array:
+def _advance(batch: Batch, u: Array, grid: TimeGrid, step: int, halved: int = 0) -> Array:
     """Draws that fail try again with the simulator's own care; and then in halves, as it would."""
     is_linear = not batch.system.nonlinear
     ahead = Scheme(batch.solve, is_linear).stages(u, grid.tableau, grid.instants[step])[-1]
@@ -121,10 +121,8 @@ def _advance(batch: Batch, u: Array, grid: TimeGrid, step: int, halvings: int = 
         return ahead
     again = batch.only(lost)
     if batch.is_hasty:
-        ahead[lost] = _advance(again, u[lost], grid, step, halvings)
-    elif halvings:
+        ahead[lost] = _advance(again, u[lost], grid, step, halved)
+    elif halved < most_halvings(grid):
         halves = grid.halves(step)
-        ahead[lost] = _advance(
-            again, _advance(again, u[lost], halves, 0, halvings - 1), halves, 1, halvings - 1
-        )
+        ahead[lost] = _advance(again, _advance(again, u[lost], halves, 0, halved + 1), halves, 1, halved + 1)
     return ahead

@@ -19,7 +19,7 @@ def coarsest_grid(simulator: Simulator) -> TimeGrid:
     times = merged(end, simulator.switches, simulator.output_times)
     while (long := np.diff(times) > 1.001 * end / _FEWEST_STEPS).any():
         times = bisected(times, long)
-    return TimeGrid(times, simulator.switches, THIRD, starts_steady=simulator.pde.problem.starts_steady)
+    return simulator.started(TimeGrid(times, simulator.switches, THIRD))
 
 
 class ForcingScan:

@@ -24,10 +24,9 @@ def piloted(pde: Discretisation, *, needs_units: bool = False) -> Discretisation
     Collective.
     """
     taps = Taps.joined(pde.space, [pde.sensors.sites, pde.probes])
-    if needs_units or len({*pde.space.parts, *taps.quantities} - {s.name for s in pde.problem.stores}) > 1:
-        _guess(pde)
-        pde = Discretisation(pde.problem, fields=pde.fields, units=_units(pde, taps))
     _guess(pde)
+    if needs_units or len({*pde.space.parts, *taps.quantities} - {s.name for s in pde.problem.stores}) > 1:
+        return pde.again(units=_units(pde, taps))
     return pde
 
 

@@ -1,7 +1,7 @@
 """The full simulator: one deterministic run for one draw of the unknowns."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -17,6 +17,9 @@ from dbfe_fem.simulator.stepper import Stepper
 from dbfe_fem.simulator.time_grid import TimeGrid, merged
 from dbfe_fem.stochastic.unknowns import Values
 from dbfe_fem.symbolic.switches import switch_conditions, switch_times
+
+_SHORTEST_TIME = 1e-16
+"""Shorter than any cell's, in any units."""
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,26 @@ class Simulator:
         return grid.joined(np.empty(0), self.uncertain_switches(draw)) if self.uncertain_conditions else grid
 
     def regular_grid(self, step: float) -> TimeGrid:
-        problem = self.pde.problem
-        return TimeGrid.regular(problem.end, step, self.switches, self.output_times, problem.starts_steady)
+        return self.started(TimeGrid.regular(self.pde.problem.end, step, self.switches, self.output_times))
+
+    def started(self, grid: TimeGrid) -> TimeGrid:
+        """With the steady start, if the problem has one."""
+        if not self.pde.problem.starts_steady:
+            return grid
+        grid = replace(grid, starts_steady=True)
+        return replace(grid, relaxation=self._cell_time(grid)) if self.pde.terms.nonlinear else grid
+
+    def _cell_time(self, grid: TimeGrid) -> float:
+        """About how long a cell takes to respond, at the medians and the first guess."""
+        pde, median = self.pde, self.pde.unknowns.median()
+        with np.errstate(all="ignore"):
+            stepper = Stepper(pde, median, self._solver, self._certain)
+            matrices = stepper.linearised(pde.initial_state(median), grid.stages[0], np.inf)
+            mass, stiffness = total(
+                pde.comm,
+                [np.abs(np.delete(pde.assembler.matrix(a).diagonal(), pde.meters)).sum() for a in matrices],
+            )
+            return float(mass / stiffness) if 0 < mass / stiffness < np.inf else _SHORTEST_TIME
 
     def frames(self, grid: TimeGrid) -> Array:
         """The times at which results keep whole fields: the outputs, and a few more on small meshes."""

@@ -16,10 +16,15 @@ from dbfe_fem.simulator.time_grid import Instant, TimeGrid
 RICHARDSON = 4 / 3
 """A run's error, over its distance from a run with halved steps. A stiff equation can bring either scheme
 down to order 2."""
-MOST_HALVINGS = 12
+_MOST_HALVINGS, _MOST_RELAXING_HALVINGS = 12, 4
 
 type StageSolver = Callable[[Array, Array, Instant], Array]
 """(origin, guess, instant) to the state then, whose rate is (state - origin) / instant.length."""
+
+
+def most_halvings(grid: TimeGrid) -> int:
+    """A relaxation that needs many is running away, and has no steady state to find."""
+    return _MOST_RELAXING_HALVINGS if grid.is_frozen else _MOST_HALVINGS
 
 
 def _unchanged(state: Array) -> Array:
@@ -55,7 +60,7 @@ class Scheme:
         """The state at t = 0, and after each step. A nonlinear step that fails is taken in halves."""
         yield (u := self.settled(u, grid) if grid.starts_steady else u)
         for step in range(len(grid.times) - 1):
-            yield (u := self._advance(u, grid, step, 0 if self.is_linear else MOST_HALVINGS))
+            yield (u := self._advance(u, grid, step, 0 if self.is_linear else most_halvings(grid)))
 
     def settled(self, u: Array, grid: TimeGrid) -> Array:
         """The steady state, from the guess u. Where that fails, a relaxation gives a better guess."""

@@ -148,12 +148,9 @@ class Stepper:
             self._now(instant),
             instant.length,
         )
-        is_stale, self._factorised_step = (
-            instant.is_steady or not is_same_step(instant.length, self._factorised_step),
-            0.0,
-        )
+        is_stale, self._factorised_step = not is_same_step(instant.length, self._factorised_step), 0.0
         with np.errstate(all="ignore"):
-            (u,) = newton(stage, u[None], is_stale=is_stale, is_steady=instant.is_steady)
+            (u,) = newton(stage, u[None], instant, is_stale=is_stale)
         if not np.isfinite(self.pde.space.largest(u)):
             raise ConvergenceError(f"Newton's method did not converge {instant.when}")
         self._factorised_step = instant.length
@@ -174,14 +171,13 @@ class _Stage:
     step: float
     _symbols: dict[NonlinearTerm, dict[str, Array]] = field(default_factory=dict)
 
-    def residual(self, u: Array) -> tuple[Array, Array]:
+    def residual(self, u: Array) -> Array:
         pde, rate = self.pde, (u[0] - self.origin) / self.step
         residual = self.loads + self.stiffness @ u[0] + self.mass @ rate
         for term in pde.terms.nonlinear:
             self._symbols[term] = nonlinear_symbols(pde, term, self.now, u[0], rate)
             residual += pde.assembler.vector(term.sites, term.test, term.integrand(self._symbols[term]))
-        free = pde.space.add_to_owners(residual.copy())[~pde.fixed[: pde.space.owned]]
-        return residual, self.largest(free)
+        return residual
 
     def factorise(self) -> None:
         jacobian = self.mass.data / self.step + self.stiffness.data
@@ -191,7 +187,8 @@ class _Stage:
         self.solver.factorise(jacobian)
 
     def correction(self, residual: Array) -> Array:
-        return self.solver.solve(residual)[None]
+        is_finite = np.isfinite(self.pde.space.largest(residual))
+        return (self.solver.solve(residual) if is_finite else np.full_like(residual, np.nan))[None]
 
     def largest(self, u: Array) -> Array:
         return np.array([self.pde.space.largest(u)])

@@ -17,9 +17,8 @@ from dbfe_fem.simulator.tableau import EULER, SECOND, Tableau
 from dbfe_fem.symbolic.expression import Expression, Series
 
 _SAME = 1e-11
-_RELAXATION = 1e-16 * 4.0 ** np.arange(67)
-"""Steps towards a steady state. They span the time scales of any problem in any units."""
-_STEPS_A_TRY = 6
+_RELAXATION_GROWTH, _STEPS_A_TRY, _TRIES = 4.0, 3, 22
+"""Of the steps towards a steady state. Together they span the time scales of any problem."""
 
 
 def check_step(end: float, step: float) -> None:
@@ -98,18 +97,18 @@ class TimeGrid:
     smoothed: Mapping[Series, Series] = field(default_factory=dict)
     defect: Array | None = None
     starts_steady: bool = False
+    relaxation: float = 1.0
+    """The first step towards a steady state, where Newton's method cannot find it alone."""
     is_frozen: bool = False
     """Whether its stages all see the equation as it stands at t = 0."""
 
     @classmethod
-    def regular(
-        cls, end: float, step: float, switches: Array, outputs: Iterable[float], starts_steady: bool = False
-    ) -> TimeGrid:
+    def regular(cls, end: float, step: float, switches: Array, outputs: Iterable[float]) -> TimeGrid:
         """Steps no longer than `step` that land on switches and outputs."""
         check_step(end, step)
         spans = pairwise(merged(end, switches, outputs))
         pieces = [np.linspace(a, b, max(1, int(np.ceil((b - a) / step - 1e-6))) + 1)[1:] for a, b in spans]
-        return cls(np.concatenate([[0.0], *pieces]), switches, starts_steady=starts_steady)
+        return cls(np.concatenate([[0.0], *pieces]), switches)
 
     @cached_property
     def stage_times(self) -> Array:
@@ -142,8 +141,10 @@ class TimeGrid:
 
     def relaxations(self) -> Iterator[TimeGrid]:
         """Continuation in pseudo-time: ever longer steps, a few at a time, of the equation at t = 0."""
-        for start in range(0, len(_RELAXATION) - 1, _STEPS_A_TRY):
-            times = _RELAXATION[start : start + _STEPS_A_TRY + 1]
+        for start in range(_TRIES):
+            times = self.relaxation * _RELAXATION_GROWTH ** (
+                start * _STEPS_A_TRY + np.arange(_STEPS_A_TRY + 1)
+            )
             yield TimeGrid(times, np.empty(0), EULER, self.smoothed, is_frozen=True)
 
     def index(self, time: float) -> int:

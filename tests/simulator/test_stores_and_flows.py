@@ -156,6 +156,11 @@ REFUSALS = {
     "just one of": {"probes": {"points": [{"through": "left", "over": "left"}]}},
     "probes.times holds 0": {"probes": {"points": [{"through": "left"}], "times": [0]}},
     "diff may stand only in measures": {"equation": {"diffusivity": 1, "source": "diff(u, x)"}},
+    "endless then": {
+        "boundary": {"on": "left", "value": 1},
+        "readings": (0, 0, 1),
+        "observations": {"noise": 1, "sensors": {"value": {"through": "left"}}},
+    },
     "diff takes": {"probes": {"points": [[0]], "measures": "diff(u, t)"}},
     "has no y": {"probes": {"points": [[0]], "measures": "diff(u, y)"}},
     "at no one point": {
