@@ -11,12 +11,13 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import pages, speed, studies
 from benchmarks.alternatives import alternatives
+from benchmarks.systems import systems
 
 PARTS = {
     part.__name__: part
     for part in (
         *(speed.calibration, speed.ranks, speed.large, alternatives),
-        *(speed.propagation, speed.galerkin, speed.size),
+        *(speed.propagation, speed.galerkin, speed.size, systems),
         *(studies.paper, studies.coverage, studies.design, studies.validation, studies.measured),
         studies.verdicts,
     )

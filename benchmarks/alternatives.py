@@ -57,7 +57,7 @@ class Contest:
     def quantities(self, scores: Array) -> Array:
         """The parameters, and the field at the probes."""
         values, modes = self.posterior.values(scores), self.model.coefficients.modes
-        fields = (values[name] @ self.model.probes.read(at_nodes).T for name, at_nodes in modes.items())
+        fields = (values[name] @ self.model.probe_list.nodal(at_nodes).T for name, at_nodes in modes.items())
         return np.column_stack([*(values[name] for name in self.problem.parameters), *fields])
 
     def _forward(self) -> Forward:
@@ -111,7 +111,7 @@ class Contest:
 
         It starts in the posterior for free, and is charged for an ESS of 1,000 with no burn-in.
         """
-        density = self.posterior.density(Surrogate(list(self.ours.outcome.stored.values())))
+        density = self.posterior.density(Surrogate(self.ours.at_readings))
         start, forward = self.ours.outcome.chains.draws[:, -1], self._forward()
         sampler = emcee.EnsembleSampler(*start.shape, density, vectorize=True)
         sampler.run_mcmc(emcee.State(start, random_state=np.random.RandomState(1).get_state()), 8000)

@@ -108,13 +108,17 @@ def observed(
         header=header,
         comments="",
     )
+    measures = {key: text for key, text in sensors.items() if key == "measures"}
     if not is_noise_known:
         tables = tables | {
             "parameters": tables["parameters"] | {"sigma": between(noise / 20, 30 * noise, "loguniform")}
         }
     return write(
         folder,
-        tables | {"observations": {"file": "readings.csv", "noise": noise if is_noise_known else "sigma"}},
+        tables
+        | {
+            "observations": {"file": "readings.csv", "noise": noise if is_noise_known else "sigma"} | measures
+        },
     )
 
 

@@ -20,12 +20,14 @@ TRUTH = {
     "plate": {"k": 46, "h": 220, "rise": 74, "g": [0.3, -0.9, 0.7, 0.4, -1.1, 0.2, 0.6]},
     "aquifer": {"xs": 340, "ys": 260, "leak": 1200, "g": [0.8, -0.5, 1.0, -0.3, 0.4]},
     "heat_sink": {"k": 165, "h": 38, "power": 21.5},
+    "immobile": {"D": 0.6, "mobile": 0.28, "rate": 0.04, "sigma": 0.005},
     "pumping": {"T": 250, "S": 3e-4, "sigma": 0.02},
     "leaky": {"T": 250, "S": 3e-4, "c": 2000, "sigma": 0.02},
     "permeation": {"D": 6e-10, "c0": 0.8, "sigma": 4e-13},
 }
 # The sensors, the reading times, and the std of the noise.
 SURVEYS = {
+    "immobile": ([(15,), (30,)], range(1, 41), 0.005),
     "plate": (list(product([0.02, 0.05, 0.11, 0.17], [0.02, 0.08])), range(120, 1201, 120), 0.2),
     "aquifer": (
         [(250, 300), (400, 180), (400, 400), (480, 280), (580, 180), (580, 380), (700, 280), (800, 350)],
@@ -41,7 +43,8 @@ def simulated(demo: str, folder: Path) -> None:
     problem = dbfe_fem.load(HERE / demo / "case.toml", readings=False)
     problem = replace(problem, probe_points=np.array(sensors, float), probe_times=tuple(map(float, times)))
     run = dbfe_fem.simulate(problem, TRUTH[demo], noise=noise, seed=1)
-    rows = np.column_stack([[(*point, time) for time in times for point in sensors], run.readings])
+    first = run.readings[:: len(problem.components)]  # a probe reports every field
+    rows = np.column_stack([[(*point, time) for time in times for point in sensors], first])
     header = ",".join([*"xyz"[: len(sensors[0])], "t", "value"])
     write(folder / "readings.csv", header, rows)
 

@@ -35,6 +35,7 @@ def assert_recovers(problem, truth, bounds):
         ("aquifer", {"step": 80.0}, {"xs": 0.01, "ys": 0.01, "leak": 0.02}),
         ("heat_sink", {"step": 20.0}, {"k": 0.08, "h": 0.01, "power": 0.01}),
         ("pumping", {}, {"T": 0.02, "S": 0.05, "sigma": 0.15}),
+        ("immobile", {}, {"D": 0.1, "mobile": 0.03, "rate": 0.15}),
         ("permeation", {}, {"D": 0.02, "c0": 0.02, "sigma": 0.15}),
     ],
 )
@@ -74,6 +75,14 @@ def test_the_papers_readings_are_what_its_header_says(tmp_path):
 
 def test_burgers_recovers_its_truth():
     assert_recovers(BURGERS["burgers"](30).problem(), BURGERS["TRUTH"], {"nu": 0.03, "amplitude": 0.01})
+
+
+def test_the_specimens_stiffness_is_found():
+    demo = runpy.run_path(str(DEMOS / "specimen.py"))
+    result = dbfe_fem.calibrate(demo["specimen"](spacing=0.004, degree=1).problem(), seed=1)
+    draws = result.draws["g"].reshape(-1, demo["MODES"])
+    assert result.verdict == "verified" and draws.std(axis=0)[:5].max() < 0.1
+    assert np.abs((draws.mean(axis=0) - demo["TRUTH"]["g"]) / draws.std(axis=0)).max() < 3.5
 
 
 def test_burgers_agrees_with_cole_hopf():

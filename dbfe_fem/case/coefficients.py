@@ -41,6 +41,7 @@ class Condition:
     on: Selection
     data: dict[str, Expression]
     store: str | None
+    field: str
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,14 @@ class PointRate:
     key: str
     at: list[float]
     rate: Expression
+    field: str
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    equation: dict[str, list[Coefficient]]
+    """`equations` are by field, and then by the key of [equation]."""
+
+    equations: dict[str, dict[str, list[Coefficient]]]
     conditions: list[Condition]
     point_sources: list[PointRate]
     stores: dict[str, dict[str, Expression]]
@@ -60,14 +64,27 @@ class Coefficients:
 
 def parse_coefficients(case: Case, scope: Scope) -> Coefficients:
     conditions = [
-        _condition(entry, entry_key("boundary", index, len(case.boundary)), scope)
+        _condition(entry, entry_key("boundary", index, len(case.boundary)), case, scope)
         for index, entry in enumerate(case.boundary)
     ]
     sources = []
     for index, source in enumerate(case.point_source):
         key = entry_key("point_source", index, len(case.point_source))
-        sources.append(PointRate(key, source.at, scope.expression(source.rate, f"{key}.rate")))
-    equation = {name: list(_by_region(name, value, scope)) for name, value in case.equation}
+        sources.append(
+            PointRate(
+                key,
+                source.at,
+                scope.expression(source.rate, f"{key}.rate"),
+                case.field(source.of, f"{key}.of"),
+            )
+        )
+    equations = {
+        field: {
+            name: list(_by_region(name, value, f"equations.{field}" if case.equations else "equation", scope))
+            for name, value in table
+        }
+        for field, table in case.by_field.items()
+    }
     for condition in (c for c in conditions if c.store is not None and c.store not in case.stores):
         raise InputError(
             f"{condition.key}.store = {condition.store!r} is not in [stores]. "
@@ -77,17 +94,17 @@ def parse_coefficients(case: Case, scope: Scope) -> Coefficients:
         store: {name: _parse(name, text, f"stores.{store}.{name}", scope) for name, text in entry}
         for store, entry in case.stores.items()
     }
-    return Coefficients(equation, conditions, sources, stores)
+    return Coefficients(equations, conditions, sources, stores)
 
 
-def _by_region(name: str, value: Any, scope: Scope) -> Iterator[Coefficient]:
+def _by_region(name: str, value: Any, table: str, scope: Scope) -> Iterator[Coefficient]:
     if value is None:
         return
     if value == {}:
-        raise InputError(f"equation.{name} = {{}}: the table is empty. Give an expression for each region.")
+        raise InputError(f"{table}.{name} = {{}}: the table is empty. Give an expression for each region.")
     entries: dict[Any, Any] = value if isinstance(value, dict) else {None: value}
     for region, entry in entries.items():
-        key = f"equation.{name}" if region is None else f"equation.{name}.{region}"
+        key = f"{table}.{name}" if region is None else f"{table}.{name}.{region}"
         if not isinstance(entry, list):
             yield Coefficient(key, region, (_parse(name, entry, key, scope),), False)
             continue
@@ -137,7 +154,13 @@ def _parse(name: str, text: Any, key: str, scope: Scope) -> Expression:
     return expression
 
 
-def _condition(entry: Boundary, key: str, scope: Scope) -> Condition:
-    given = {name: text for name, text in entry if name not in ("on", "store") and text is not None}
+def _condition(entry: Boundary, key: str, case: Case, scope: Scope) -> Condition:
+    given = {name: text for name, text in entry if name not in ("on", "store", "of") and text is not None}
     data = {name: _parse(name, text, f"{key}.{name}", scope) for name, text in given.items()}
-    return Condition(key, Selection.parse(entry.on, f"{key}.on", scope), data, entry.store)
+    return Condition(
+        key,
+        Selection.parse(entry.on, f"{key}.on", scope),
+        data,
+        entry.store,
+        case.field(entry.of, f"{key}.of"),
+    )

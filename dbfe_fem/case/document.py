@@ -43,10 +43,17 @@ def read_case(text: str, replace: Mapping[str, float], end: float | None) -> tup
         document["time"]["end"] = float(end)
     scope = Scope(document, replace)
     try:
-        return Case.model_validate(document, context=scope), scope
+        case = Case.model_validate(document, context=scope)
     except ValidationError as error:
         messages = [explain_fault(fault, document) for fault in error.errors()]
         raise InputError("\n  ".join(messages[:5])) from None
+    if case.equation and case.equations:
+        raise InputError(
+            "[equation] and [equations] are both there. Give each field a table [equations.NAME]."
+        )
+    if not case.by_field:
+        raise InputError("[equation] is missing. Add it.")
+    return case, scope
 
 
 def _toml(text: str) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The weak form of   capacity du/dt = div(diffusivity grad u) - velocity . grad u + source.
 
-For every test function v, these integrals sum to zero:
+Each field has one such equation. For every test function v, these integrals sum to zero:
 
     over cells    (capacity du/dt + velocity . grad u - source) v  +  diffusivity grad u . grad v
     over facets   (transfer (u - ambient) - flux) v
@@ -28,7 +28,7 @@ type Placed = dict[str, list[tuple[Coefficient, Support]]]
 
 @dataclass
 class WeakForm:
-    """`tied` and `transfers` are the boundaries of each store."""
+    """`tied` and `transfers` are the boundaries of each store, and `joined` its field."""
 
     integrals: list[Integral] = field(default_factory=list)
     initial: list[Given] = field(default_factory=list)
@@ -36,45 +36,55 @@ class WeakForm:
     positive: list[Given] = field(default_factory=list)
     tied: dict[str, list[Support]] = field(default_factory=lambda: defaultdict(list))
     transfers: dict[str, list[Given]] = field(default_factory=lambda: defaultdict(list))
+    joined: dict[str, str] = field(default_factory=dict)
     notices: list[Notice] = field(default_factory=list)
 
 
-def place(coefficients: Coefficients, domain: Domain) -> Placed:
-    regions, placed = Regions(domain), {}
-    for name, table in coefficients.equation.items():
-        regions.check_table(f"equation.{name}", table, must_cover=name in ("capacity", "diffusivity"))
-        placed[name] = [(_fit(name, entry, domain.gdim), regions[entry.region]) for entry in table]
-    return placed
+def place(coefficients: Coefficients, domain: Domain) -> dict[str, Placed]:
+    """By field."""
+    regions, placed = Regions(domain), defaultdict[str, Placed](dict)
+    for unknown, equation in coefficients.equations.items():
+        for name, table in equation.items():
+            regions.check_table(table, must_cover=name in ("capacity", "diffusivity"))
+            placed[unknown][name] = [
+                (_fit(name, entry, domain.gdim), regions[entry.region]) for entry in table
+            ]
+    return dict(placed)
 
 
-def strong_terms(placed: Placed) -> Iterator[Integral]:
+def strong_terms(u: str, placed: Placed) -> Iterator[Integral]:
     """Capacity du/dt + velocity . grad u - source: the terms that are not integrated by parts."""
     for entry, cells in placed["capacity"]:
-        yield Integral(entry.key, cells, entry.components[0] * state("u", TIME))
+        yield Integral(entry.key, cells, entry.components[0] * state(u, TIME), field=u)
     for entry, cells in placed["velocity"]:
-        yield Integral(entry.key, cells, call("+", *_times_gradient(entry.components)))
+        yield Integral(entry.key, cells, call("+", *_times_gradient(u, entry.components)), field=u)
     for entry, cells in placed["source"]:
-        yield Integral(entry.key, cells, -entry.components[0])
+        yield Integral(entry.key, cells, -entry.components[0], field=u)
 
 
-def weak_form(coefficients: Coefficients, placed: Placed, domain: Domain, maps: Maps) -> WeakForm:
-    form = WeakForm(list(strong_terms(placed)))
+def _add_cells(form: WeakForm, u: str, placed: Placed) -> None:
+    form.integrals += strong_terms(u, placed)
     for entry, cells in placed["diffusivity"]:
-        fluxes = [call("+", *_times_gradient(row)) for row in entry.tensor] or _times_gradient(
-            entry.components
-        )
-        form.integrals += [
-            Integral(entry.key, cells, flux, test_axis=axis) for axis, flux in enumerate(fluxes)
-        ]
+        across = [call("+", *_times_gradient(u, row)) for row in entry.tensor]
+        for axis, flux in enumerate(across or _times_gradient(u, entry.components)):
+            form.integrals.append(Integral(entry.key, cells, flux, test_axis=axis, field=u))
         key = f"{entry.key} must be positive definite, but a determinant of it"
         form.positive += [Given(key, cells, minor) for minor in principal_minors(entry.tensor)]
     for entry, cells in placed["capacity"] + placed["diffusivity"]:
         form.positive += [Given(entry.key, cells, part) for part in dict.fromkeys(entry.components)]
-    form.initial = [Given(entry.key, cells, entry.components[0]) for entry, cells in placed["initial"]]
+    form.initial += [
+        Given(entry.key, cells, entry.components[0], field=u) for entry, cells in placed["initial"]
+    ]
+
+
+def weak_form(coefficients: Coefficients, placed: dict[str, Placed], domain: Domain, maps: Maps) -> WeakForm:
+    form = WeakForm()
+    for u, equation in placed.items():
+        _add_cells(form, u, equation)
     _add_boundaries(form, coefficients, domain, maps)
     for source in coefficients.point_sources:
         point = Support("points", fit_points([source.at], domain.gdim, f"{source.key}.at"))
-        form.integrals.append(Integral(f"{source.key}.rate", point, -source.rate))
+        form.integrals.append(Integral(f"{source.key}.rate", point, -source.rate, field=source.field))
     form.integrals = [integral for integral in form.integrals if not integral.expression.is_number(0)]
     return form
 
@@ -82,7 +92,18 @@ def weak_form(coefficients: Coefficients, placed: Placed, domain: Domain, maps: 
 def _add_boundaries(form: WeakForm, coefficients: Coefficients, domain: Domain, maps: Maps) -> None:
     conditions = coefficients.conditions
     for condition, facets in zip(conditions, select_facets(domain, maps, conditions), strict=True):
-        key, data, store, support = condition.key, condition.data, condition.store, Support("facets", facets)
+        key, data, store, u, support = (
+            condition.key,
+            condition.data,
+            condition.store,
+            condition.field,
+            Support("facets", facets),
+        )
+        if store and form.joined.setdefault(store, u) != u:
+            raise InputError(
+                f"{key}: stores.{store} is joined to both {form.joined[store]} and {u}. Give each field a "
+                "store of its own."
+            )
         if domain.is_on_axis(facets) and not (
             "flux" in data and len(data) == 1 and data["flux"].is_number(0)
         ):
@@ -94,21 +115,21 @@ def _add_boundaries(form: WeakForm, coefficients: Coefficients, domain: Domain, 
             )
             form.notices.append(Notice("value_on_axis", message))
         if "value" in data:
-            form.dirichlet.append(Given(f"{key}.value", support, data["value"]))
+            form.dirichlet.append(Given(f"{key}.value", support, data["value"], field=u))
         if "flux" in data:
-            form.integrals.append(Integral(f"{key}.flux", support, -data["flux"]))
+            form.integrals.append(Integral(f"{key}.flux", support, -data["flux"], field=u))
         if store and "transfer" in data:
             form.transfers[store].append(Given(f"{key}.transfer", support, data["transfer"]))
         elif store:
             form.tied[store].append(support)
         elif "transfer" in data:
-            outflow = data["transfer"] * (state() - data["ambient"])
-            form.integrals.append(Integral(f"{key}.transfer", support, outflow))
+            outflow = data["transfer"] * (state(u) - data["ambient"])
+            form.integrals.append(Integral(f"{key}.transfer", support, outflow, field=u))
             form.positive.append(Given(f"{key}.transfer", support, data["transfer"]))
 
 
-def _times_gradient(components: Sequence[Expression]) -> list[Expression]:
-    return [part * state("u", axis) for axis, part in enumerate(components)]
+def _times_gradient(u: str, components: Sequence[Expression]) -> list[Expression]:
+    return [part * state(u, axis) for axis, part in enumerate(components)]
 
 
 def _fit(name: str, entry: Coefficient, gdim: int) -> Coefficient:

@@ -24,7 +24,7 @@ from dbfe_fem.geometry.boxes import box
 from dbfe_fem.geometry.domain import Domain
 from dbfe_fem.geometry.maps import Map
 from dbfe_fem.parallel import on_root
-from dbfe_fem.problem import Discrepancy, Problem, Readings, SamplerSettings, Store, settings
+from dbfe_fem.problem import Component, Discrepancy, Problem, Readings, SamplerSettings, Store, settings
 from dbfe_fem.problem.faults import entry_key
 from dbfe_fem.problem.readings import outside
 from dbfe_fem.problem.scope import Scope, map_symbol
@@ -117,7 +117,8 @@ def _describe(file: Path, replace: Mapping[str, float], end: float | None, read:
     sets, noise_names = [], set()
     for index, entry in enumerate(case.observations):
         key = entry_key("observations", index, len(case.observations))
-        measures = scope.expression(entry.measures, f"{key}.measures", is_read=True)
+        reads = _reads(case, entry, key) if entry.measures is None else entry.measures
+        measures = scope.expression(reads, f"{key}.measures", is_read=True)
         entry = entry if case.time else entry.timeless(key, _STEADY)
         parts = (
             parse_part(sensor, f"{key}.sensors.{name}", case, scope)
@@ -138,6 +139,12 @@ def _describe(file: Path, replace: Mapping[str, float], end: float | None, read:
         scope.check_coordinates(len(case.mesh.cells))
     mesh_file = None if case.mesh.file is None else locate(file.parent, case.mesh.file, "mesh.file")
     return _Description(text, case, scope, coefficients, regions, maps, sets, probes, mesh_file, notices)
+
+
+def _reads(case: schema.Case, entry: schema.Observations, key: str) -> str:
+    """What sensors measure by default. A store's reads its value, whichever field is named."""
+    are_stores = entry.sensors and all(sensor.store for sensor in entry.sensors.values())
+    return next(iter(case.by_field)) if are_stores else case.field(None, f"{key}.measures")
 
 
 def _check_probe_times(case: schema.Case) -> None:
@@ -188,6 +195,7 @@ def _build(description: _Description, domain: Domain, name: str) -> Problem:
         dirichlet=tuple(form.dirichlet),
         positive=tuple(form.positive),
         data=maps,
+        components=tuple(map(Component, placed)),
         probe_points=probe_points,
         probe_kinds=probe_kinds,
         probe_times=tuple(min(max(time, 0.0), end) for time in case.probes.times or [end]),
@@ -203,9 +211,14 @@ def _build(description: _Description, domain: Domain, name: str) -> Problem:
     )
     for store, data in description.coefficients.stores.items():
         problem = with_store(
-            problem, Store(store, "u", tuple(form.tied[store])), form.transfers[store], **data
+            problem,
+            Store(store, form.joined.get(store, ""), tuple(form.tied[store])),
+            form.transfers[store],
+            **data,
         )
-    return validated(stabilised(problem, placed, maps))
+    for field in placed:
+        problem = stabilised(problem, field, placed, maps)
+    return validated(problem)
 
 
 def _field(name: str, entry: settings.RandomField, gdim: int) -> RandomField:

@@ -31,10 +31,11 @@ class Regions:
     def count(self, entities: Array) -> int:
         return int(total(self.domain.comm, len(entities)))
 
-    def check_table(self, key: str, table: Sequence[Coefficient], *, must_cover: bool) -> None:
+    def check_table(self, table: Sequence[Coefficient], *, must_cover: bool) -> None:
         """Refuse a table by region that gives a cell two values or, with `must_cover`, none."""
         if not table or table[0].region is None:
             return
+        key = table[0].key.removesuffix(f".{table[0].region}")
         given = np.full(len(self[None].entities), -1)
         for index, entry in enumerate(table):
             try:
@@ -63,8 +64,10 @@ def select_facets(domain: Domain, maps: Maps, conditions: Sequence[Condition]) -
     """Each condition's facets, ghost copies included."""
     selected = [condition.on.facets(domain, maps) for condition in conditions]
     for (first, these), (second, those) in combinations(zip(conditions, selected, strict=True), 2):
-        if shared := int(
-            total(domain.comm, len(domain.owned(domain.tdim - 1, np.intersect1d(these, those))))
+        if first.field == second.field and (
+            shared := int(
+                total(domain.comm, len(domain.owned(domain.tdim - 1, np.intersect1d(these, those))))
+            )
         ):
             raise InputError(
                 f"{first.on.key} = {list(first.on.places)} and {second.on.key} = {list(second.on.places)} "

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from dbfe_fem import limits
 from dbfe_fem.case.prior_schema import Gamma, InverseGamma, Parameter
-from dbfe_fem.errors import InputError
+from dbfe_fem.errors import InputError, suggestion
 from dbfe_fem.problem.settings import RandomField, Sampler, Solver, Time
 from dbfe_fem.problem.values import (
     Count,
@@ -72,12 +72,13 @@ class Boundary(Section):
     transfer: Any = None
     ambient: Any = None
     store: str | None = None
+    of: str | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         kinds = ({"value"}, {"flux"}, {"transfer", "ambient"}, {"flux", "transfer", "ambient"})
         with_store = ({"store"}, {"store", "transfer"}, {"store", "transfer", "flux"})
-        if self.model_fields_set - {"on"} not in (*kinds, *with_store):
+        if self.model_fields_set - {"on", "of"} not in (*kinds, *with_store):
             raise ValueError(
                 "give value alone, or flux, or store, or transfer with ambient or with store (flux may join "
                 "a transfer)."
@@ -94,6 +95,7 @@ class Store(Section):
 class PointSource(Section):
     at: SourcePoint
     rate: Any
+    of: str | None = None
 
 
 class TableFile(Section):
@@ -165,7 +167,7 @@ def _noise(value: Any, info: ValidationInfo) -> RelativeNoise | float | str:
 
 class Observations(TableFile):
     sensors: Annotated[dict[str, Annotated[Sensor, positioned]], Filled] | None = None
-    measures: Any = "u"
+    measures: Any = None
     noise: Annotated[Any, BeforeValidator(_noise)] = None
     correlation_time: PositiveOrParameter = None
 
@@ -197,7 +199,8 @@ class Case(Section):
     constants: dict[str, Any] = Field({})
     parameters: dict[str, Parameter] = Field({})
     fields: dict[str, RandomField] = Field({})
-    equation: Equation
+    equation: Equation | None = None
+    equations: Annotated[dict[str, Equation], Filled] | None = None
     boundary: Annotated[list[Boundary], listed] = Field([])
     point_source: Annotated[list[PointSource], listed] = Field([])
     series: dict[str, TableFile] = Field({})
@@ -208,6 +211,22 @@ class Case(Section):
     probes: Probes = Probes.model_construct()
     solver: Solver = Solver.model_construct()
     sampler: Sampler = Sampler.model_construct()
+
+    @property
+    def by_field(self) -> dict[str, Equation]:
+        return self.equations or ({"u": self.equation} if self.equation else {})
+
+    def field(self, name: str | None, key: str) -> str:
+        """The one that `key` names, or the only one."""
+        if name is None and len(self.by_field) > 1:
+            raise InputError(
+                f"{key} is missing, and the case has several fields. Give one of {', '.join(self.by_field)}."
+            )
+        if name is not None and name not in self.by_field:
+            raise InputError(
+                f"{key} = {name!r} is no field of the equations. {suggestion(name, self.by_field)}"
+            )
+        return name or next(iter(self.by_field))
 
     @property
     def end(self) -> float:

@@ -21,8 +21,8 @@ from dbfe_fem.case.selection import Maps
 from dbfe_fem.parallel import on_each, total
 from dbfe_fem.problem import Integral, Problem, Support
 from dbfe_fem.symbolic.expression import COORDINATES, symbol
+from dbfe_fem.symbolic.state import slot_of
 
-TAU = "supg/tau"  # not a name that a case file can declare
 _DRAWS = 48
 _LOW_QUANTILE = 0.1
 
@@ -37,29 +37,32 @@ class CellValues:
         return self.values[sites.cells]
 
 
-def stabilised(problem: Problem, placed: Placed, maps: Maps) -> Problem:
-    """The problem with SUPG terms, or itself where no cell's Peclet number exceeds 1. Collective."""
+def stabilised(problem: Problem, u: str, equations: Mapping[str, Placed], maps: Maps) -> Problem:
+    """The problem with SUPG terms for the field u, or itself where no cell's Peclet number exceeds 1.
+    Collective.
+    """
+    placed, name = equations[u], f"<tau of {u}>"
     if not placed["velocity"]:
         return problem
     draws, cells = _draws(problem), problem.domain.all_cells()
-    parts = (_tau(problem, placed, maps, draws, cells[part]) for part in chunks(len(cells), _DRAWS))
+    parts = (_tau(problem, u, equations, maps, draws, cells[part]) for part in chunks(len(cells), _DRAWS))
     tau = on_each(problem.domain.comm, lambda: np.concatenate([np.empty(0), *parts]))
     integrals = []
     for velocity, flowing in placed["velocity"]:
-        for term in strong_terms(placed):
+        for term in strong_terms(u, placed):
             shared = np.intersect1d(flowing.entities, term.support.entities)
             sizes = [len(shared), len(flowing.entities), len(term.support.entities), np.sum(tau[shared] > 0)]
             common, in_flow, in_term, active = total(problem.domain.comm, sizes)
             if active:
                 support = {in_flow: flowing, in_term: term.support}.get(common, Support("cells", shared))
                 for axis, component in enumerate(velocity.components):
-                    weighted = symbol(TAU) * component * term.expression
+                    weighted = symbol(name) * component * term.expression
                     if not weighted.is_number(0):
-                        integrals.append(Integral(term.key, support, weighted, test_axis=axis))
+                        integrals.append(Integral(term.key, support, weighted, test_axis=axis, field=u))
     if not integrals:
         return problem
     return replace(
-        problem, integrals=(*problem.integrals, *integrals), data={**problem.data, TAU: CellValues(tau)}
+        problem, integrals=(*problem.integrals, *integrals), data={**problem.data, name: CellValues(tau)}
     )
 
 
@@ -75,26 +78,35 @@ def _draws(problem: Problem) -> dict[str, Array]:
     return {name: values[:, None] for name, values in draws.items()}
 
 
-def _tau(problem: Problem, placed: Placed, maps: Maps, draws: Mapping[str, Array], cells: Array) -> Array:
+def _tau(
+    problem: Problem,
+    u: str,
+    equations: Mapping[str, Placed],
+    maps: Maps,
+    draws: Mapping[str, Array],
+    cells: Array,
+) -> Array:
     geometry, gdim = problem.domain.mesh.geometry, problem.domain.gdim
     nodes = geometry.x[geometry.dofmaps[0][cells]][:, :, :gdim]  # (cells, nodes, gdim)
     middles = nodes.mean(axis=1)
 
-    def evaluate(name: str, components: int, state: Array | None = None) -> Array:
+    def evaluate(field: str, name: str, components: int) -> Array:
         """Shaped (draws, cells, components), and zero outside the coefficient's regions."""
         result = np.zeros((_DRAWS, len(cells), components))
-        for entry, support in placed[name]:
+        for entry, support in equations.get(field, {}).get(name, ()):
             inside = np.isin(cells, support.entities)
             values = {**draws, **dict(zip(COORDINATES, middles[inside].T, strict=False))}
             for axis, component in enumerate(sum(entry.tensor, ()) or entry.components):
                 values |= {name: maps[name].at(middles[inside]) for name in component.names & maps.keys()}
-                values |= {name: state[:, inside, 0] for name in component.state if state is not None}
+                values |= {
+                    own: evaluate(slot_of(own).field, "initial", 1)[:, inside, 0] for own in component.state
+                }
                 is_diagonal = name == "diffusivity" and not entry.tensor
                 result[:, inside, axis * (gdim + 1) if is_diagonal else axis] = component(values)
         return result
 
-    velocity = evaluate("velocity", gdim)
-    diffusivity = evaluate("diffusivity", gdim**2, evaluate("initial", 1))
+    velocity = evaluate(u, "velocity", gdim)
+    diffusivity = evaluate(u, "diffusivity", gdim**2)
     # Values that are not finite give tau = 0 here; the solver names their key.
     with np.errstate(all="ignore"):
         squares = np.einsum("dca,dcb->cab", velocity, velocity).reshape(len(cells), -1) / _DRAWS

@@ -20,6 +20,7 @@ def add_commands(commands: Any) -> None:
     add("--sensors", type=int, required=True, metavar="K", help="how many to place")
     add("--times", metavar="T1,T2", help="when they are read (default: the probes' times)")
     add("--noise", type=float, metavar="STD", help="of one reading (default: the case's)")
+    add("--field", metavar="NAME", help="the one that they read (default: what the case's sensors do)")
     add("--candidates", type=Path, metavar="FILE", help="a CSV of x,y,z (default: spread over the mesh)")
 
 
@@ -62,6 +63,7 @@ def _design(arguments: argparse.Namespace) -> int:
         arguments.sensors,
         times=None if arguments.times is None else _numbers(arguments.times, "--times"),
         noise=arguments.noise,
+        field=arguments.field,
         candidates=on_root(domain.comm, lambda: _read_points(file, domain.gdim)) if file else None,
         seed=arguments.seed,
     )

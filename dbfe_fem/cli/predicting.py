@@ -25,6 +25,7 @@ def add_commands(commands: Any) -> None:
     )
     add("--times", metavar="T1,T2", help="in place of the case's probe times; may pass time.end")
     add("--threshold", type=float, metavar="U", help="gives the probability that u is above U")
+    add("--field", metavar="NAME", help="of several fields, the one to report")
     add("--method", choices=("dbfe", "mc"), default="dbfe")
     add("--samples", type=int, metavar="N", help="the most draws to use (default: 20000, or 400 with mc)")
 
@@ -64,6 +65,7 @@ def _predict(arguments: argparse.Namespace) -> int:
         points=points,
         times=times,
         threshold=arguments.threshold,
+        field=arguments.field,
         method=arguments.method,
         samples=arguments.samples,
         seed=arguments.seed,

@@ -28,6 +28,11 @@ from dbfe_fem.symbolic.state import TIME, slot_of
 _FIELD_QUADRATURE_POINTS = 20_000
 
 
+def weight_name(field: str) -> str:
+    """The key, among the units, of the factor on a field's equation."""
+    return f"weight of {field}"
+
+
 class Discretisation:
     """`unknowns` are those that u depends on. `degree` and `fields` override the problem's own.
 
@@ -50,7 +55,12 @@ class Discretisation:
             problem.domain, degree or problem.degree, problem.components, lumps, ties, units
         )
         self.meters = np.array([space.lumps[name] for name in meters], dtype=int)
-        space.instant |= meters.keys()
+        space.instant |= {*meters, *(() if problem.is_steady else problem.instant_fields)}
+        space.constraints |= set(problem.instant_fields) - {
+            i.field
+            for i in problem.integrals
+            if i.test_axis is not None and i.test.name in i.expression.names
+        }
         self._fields_of = {s.name: s.field for s in problem.stores} | {n: m.field for n, m in meters.items()}
         self.cells = CellSites(space, problem.domain.all_cells())
         self.probe_list = ProbeTaps(problem, space)
@@ -118,16 +128,15 @@ class Discretisation:
         return expression.substitute({name: unit * symbol(name) for name, unit in units.items() if unit != 1})
 
     def _add(self, integrals: Iterable[Integral]) -> None:
-        """A lump's equation is weighted as its field's, so that what they exchange stays symmetric."""
         self.terms.add_integrals(
-            (
-                i.key,
-                self.sites(i),
-                i.test,
-                self._scaled(i.expression) / self.space.unit(self._fields_of.get(i.field, i.field)),
-            )
+            (i.key, self.sites(i), i.test, self._scaled(i.expression) * self._weight(i.field))
             for i in integrals
         )
+
+    def _weight(self, name: str) -> float:
+        """Of an equation. A lump's is its field's, so that what they exchange stays symmetric."""
+        field = self._fields_of.get(name, name)
+        return self.space.units.get(weight_name(field), 1 / self.space.unit(field))
 
     def _relaxation(self) -> list[Integral]:
         """Rates that lead to the steady state, for when Newton's method cannot find it alone."""

@@ -17,6 +17,8 @@ from dbfe_fem.parallel import gathered, shared_out, total
 type Options = Mapping[str, str | float]
 
 _AMD, _METIS, _AUTOMATIC = 0, 5, 7
+_ROOM_FOR_PIVOTS = 400
+"""In per cent."""
 _LARGEST_DIRECT_3D = 150_000
 _LARGEST_NATIVE = {1: 10**8, 2: 60_000, 3: 3_000}
 _LARGEST_WHOLE = {1: 10**6, 2: 300_000, 3: 20_000}
@@ -35,7 +37,13 @@ def solver_options(space: Space, symmetric: bool, blocks: bool, given: Options) 
 
 def _default_options(space: Space, symmetric: bool, blocks: bool) -> dict[str, str | float]:
     tdim, size = space.domain.tdim, space.global_size
-    if tdim == 3 and size > _LARGEST_DIRECT_3D:
+    # Multigrid needs to know which entries make up a node.
+    if (
+        tdim == 3
+        and size > _LARGEST_DIRECT_3D
+        and space.block == len(space.parts)
+        and len(space.quantities) == 1
+    ):
         # Blocks only look for directions; single solves are the simulator's answer.
         method = "cg" if symmetric else "gmres"
         return {"ksp_type": method, "pc_type": "gamg", "ksp_rtol": 1e-3 if blocks else 1e-6}
@@ -46,14 +54,17 @@ def _default_options(space: Space, symmetric: bool, blocks: bool) -> dict[str, s
         "pc_factor_zeropivot": 1e-100,
     }
     has_metis = PETSc.Sys.hasExternalPackage("metis") and size > 1000
-    suits_native = size <= (2_000 if blocks else _LARGEST_NATIVE[tdim])
+    # PETSc's own factorisations do not pivot.
+    suits_native = size <= (2_000 if blocks else _LARGEST_NATIVE[tdim]) and not space.constraints
     if (space.comm.size == 1 or is_small(space)) and (
         suits_native or not PETSc.Sys.hasExternalPackage("mumps")
     ):
         return direct | {"pc_factor_mat_ordering_type": "metisnd" if has_metis else "nd"}
     # On a small plane mesh, nested dissection takes longer to find than it saves.
     ordering = _AMD if tdim < 3 and is_small(space) else _METIS if has_metis else _AUTOMATIC
-    return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": ordering}
+    # Pivots that are put off fill the factors beyond what was foreseen.
+    room = {"mat_mumps_icntl_14": _ROOM_FOR_PIVOTS} if space.constraints else {}
+    return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": ordering} | room
 
 
 class Factorisation:
@@ -67,10 +78,12 @@ class Factorisation:
         columns: Array,
         symmetric: bool,
         options: Options,
+        block: int = 1,
     ) -> None:
         self._comm, self._layout, self._options = comm, layout, options
         self._matrix = PETSc.Mat().create(comm)
         self._matrix.setSizes((layout, layout))
+        self._matrix.setBlockSize(block)
         self._matrix.setType("aij")
         self._matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
@@ -82,6 +95,14 @@ class Factorisation:
         self._ksp.setOperators(self._matrix)
         self._ksp.setTolerances(rtol=1e-8)
         self._is_set_up = False
+
+    def hint(self, modes: Array) -> None:
+        """Give multigrid the fields (owned, count) that the matrix nearly takes to zero."""
+        whitener = np.linalg.inv(np.linalg.cholesky(total(self._comm, modes.T @ modes)))
+        vectors = [self._solution.duplicate() for _ in whitener]
+        for vector, mode in zip(vectors, whitener @ modes.T, strict=True):
+            vector.array[:] = mode
+        self._matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=self._comm))
 
     def factorise(self, entries: Array, units: int) -> None:
         """The matrix has these `entries`, and then so many more that are as large as the largest."""
@@ -155,7 +176,12 @@ class LinearSolver:
         )
         comm, owned = (MPI.COMM_SELF, space.global_size) if self._is_whole else (space.comm, space.owned)
         options = solver_options(space, symmetric, blocks, options)
-        self._factors = Factorisation(comm, (owned, space.global_size), rows, columns, symmetric, options)
+        block = space.block if options["pc_type"] == "gamg" else 1
+        self._factors = Factorisation(
+            comm, (owned, space.global_size), rows, columns, symmetric, options, block
+        )
+        if block > 1:
+            self._factors.hint(space.rigid_modes()[: space.owned])
 
     def _gathered(self, local: Array) -> Array:
         return gathered(self.space.comm, local) if self._is_whole else local

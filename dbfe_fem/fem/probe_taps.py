@@ -40,7 +40,11 @@ class ProbeTaps:
                 self.labels.append(where | label)
                 self._points.append(-1 if probe.part else place)
         self.taps = Taps.joined(space, taps)[np.array(order, dtype=int)]
-        if 0 in problem.probe_times and not problem.starts_steady and self.taps.may_jump.any():
+        if (
+            0 in problem.probe_times
+            and not problem.starts_steady
+            and space.instant.intersection(space.lumps, self.taps.quantities)
+        ):
             raise InputError(
                 "probes.times holds 0, but a flow, or measures that are a formula, have no value until the "
                 "equation has acted. Give a later time."

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 from dolfinx import fem
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.errors import InputError, suggestion
 from dbfe_fem.fem.layout import Layout
 from dbfe_fem.geometry.domain import Domain
 from dbfe_fem.problem import Component
@@ -55,8 +57,12 @@ class Nodes(Layout):
         return own
 
     def function(self, field: Array, name: str) -> fem.Function:
-        function = fem.Function(self.functions, name=name)
-        function.x.array[:] = field
+        """From values (size,), or (size, components)."""
+        space = self.functions
+        if field.ndim > 1:
+            space = fem.functionspace(self.domain.mesh, ("Lagrange", self.degree, field.shape[1:]))
+        function = fem.Function(space, name=name)
+        function.x.array.reshape(field.shape)[space.dofmap.list] = field[self.cell_dofs]
         return function
 
 
@@ -85,6 +91,8 @@ class Space(Layout):
         self.nodes, self.parts = kinds[0], {c.name: kinds[c.lower] for c in components}
         self.instant: set[str] = set()
         """The fields and lumps whose equations hold no rate of their own."""
+        self.constraints: set[str] = set()
+        """The fields that only constrain others, as a pressure does: they have no rate and no diffusion."""
         self.is_plain = len(components) == 1 and not lumps
         """Whether the state is just one value a node."""
         tied = {name: np.full(nodes.size, -1) for name, nodes in self.parts.items()}
@@ -127,6 +135,46 @@ class Space(Layout):
     def coordinates(self) -> Array:
         return self.nodes.coordinates
 
+    @cached_property
+    def quantities(self) -> dict[str, list[str]]:
+        """Each scalar or vector of the state, with its components."""
+        names = dict.fromkeys(component.quantity for component in self.components)
+        return {name: [c.name for c in self.components if c.quantity == name] for name in names}
+
+    def named(self, field: str | None) -> list[str]:
+        """The components of a quantity, or one component.
+
+        Where there is only one quantity, it needs no name.
+        """
+        known = {name: [name] for name in self.parts} | self.quantities
+        if field is None and len(self.quantities) > 1:
+            raise InputError(
+                f"The solution has the fields {', '.join(self.quantities)}. Name one, as `field`."
+            )
+        if field is not None and field not in known:
+            raise InputError(f"The solution has no field '{field}'. {suggestion(field, known)}")
+        return known[field or next(iter(self.quantities))]
+
+    @property
+    def block(self) -> int:
+        """How many entries each node has in a row, if the state is just that."""
+        return 1 if self.lumps or len(set(self.parts.values())) > 1 else len(self.parts)
+
+    def rigid_modes(self) -> Array:
+        """(size, modes): each component's constant, and the rotations of each vector with one component an
+        axis.
+        """
+        modes, middle = [], self.domain.bounds().mean(axis=0)
+        for dofs in self.dofs.values():
+            modes.append(np.zeros(self.size))
+            modes[-1][dofs] = 1
+        for names in (names for names in self.quantities.values() if len(names) == self.domain.gdim):
+            x = (self.parts[names[0]].coordinates - middle) / np.ptp(self.domain.bounds(), axis=0).max()
+            for i, j in combinations(range(len(names)), 2):
+                modes.append(np.zeros(self.size))
+                modes[-1][self.dofs[names[i]]], modes[-1][self.dofs[names[j]]] = -x[:, j], x[:, i]
+        return np.column_stack(modes)
+
     def unit(self, name: str) -> float:
         return self.units.get(name, 1.0)
 
@@ -135,7 +183,7 @@ class Space(Layout):
         owned = self.parts[field].owned
         return self.summed(np.bincount(self.dofs[field][:owned], values[:owned], self.size).astype(float))
 
-    def nodal(self, state: Array, field: str = "u") -> Array:
+    def nodal(self, state: Array, field: str) -> Array:
         """One component at the `nodes`, in the user's units."""
         return self.nodes.interpolated(self.parts[field], self.unit(field) * state[self.dofs[field]])
 
@@ -152,5 +200,10 @@ class Space(Layout):
             own[dof] = state[other.lumps[name]] * other.unit(name) / self.unit(name)
         return own
 
-    def function(self, state: Array, name: str, field: str = "u") -> fem.Function:
-        return self.nodes.function(self.nodal(state, field), name)
+    def values(self, state: Array, field: str | None) -> Array:
+        """A scalar at the nodes, (nodes, ...), or a vector, (nodes, components, ...)."""
+        parts = [self.nodal(state, name) for name in self.named(field)]
+        return parts[0] if len(parts) == 1 else np.stack(parts, axis=1)
+
+    def function(self, state: Array, name: str, field: str | None = None) -> fem.Function:
+        return self.nodes.function(self.values(state, field), name)

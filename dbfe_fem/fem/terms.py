@@ -6,7 +6,7 @@ from functools import cached_property
 
 from dbfe_fem.fem.forms import Pattern
 from dbfe_fem.fem.quadrature import Sites
-from dbfe_fem.symbolic.calculus import derivative, separate, split_by_state
+from dbfe_fem.symbolic.calculus import derivative, ordered, separate, split_by_state
 from dbfe_fem.symbolic.expression import Expression
 from dbfe_fem.symbolic.state import Slot, U, slot_of
 
@@ -83,7 +83,9 @@ class Terms:
                 if name is None:
                     self.loads += self.separated(key, sites, coefficient, ((test, test),))
                 else:
-                    _, pairs = shared.setdefault((sites, slot_of(name).is_rate, coefficient), (key, []))
+                    _, pairs = shared.setdefault(
+                        (sites, slot_of(name).is_rate, ordered(coefficient)), (key, [])
+                    )
                     pairs.append((test, slot_of(name).in_space))
             if not rest.is_number(0):
                 slopes = {name: derivative(rest, name) for name in rest.state}

@@ -50,12 +50,16 @@ class Block:
 
 
 def blocks_of(readings: Sequence[Readings]) -> list[Block]:
-    """Each experiment has a discrepancy of its own; and in it, so has each sensor that is not at a point."""
+    """Each experiment has a discrepancy of its own; and in it, so has each field, and each sensor that is not
+    at a point.
+    """
     groups, start = defaultdict(list), 0
     for table in readings:
         for number in np.unique(table.part_numbers) if table.has_discrepancy else ():
             rows = start + np.flatnonzero(table.part_numbers == number)
-            groups[table.experiment, str(table.parts[number]) if number >= 0 else ""].append(rows)
+            groups[table.experiment, table.fields, str(table.parts[number]) if number >= 0 else ""].append(
+                rows
+            )
         start += len(table.times)
     points, times = (
         np.nan_to_num(np.vstack([t.points for t in readings])),

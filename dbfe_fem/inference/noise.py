@@ -57,7 +57,9 @@ class Noise:
     def describe(self, reading: int) -> str:
         """Its sensor, in words."""
         number = int(self.sets[reading])
-        return f"sensor {self.readings[number].sensor(reading - int(np.searchsorted(self.sets, number)))}"
+        table, first = self.readings[number], int(np.searchsorted(self.sets, number))
+        fields = "" if table.fields == ("u",) else f"of {', '.join(table.fields)} "
+        return f"sensor {fields}{table.sensor(reading - first)}"
 
     def variance(self, values: Values, extra: Array | None = None) -> Array:
         """The variance (1 or count, m) of each reading, plus `extra` (m,)."""

@@ -78,9 +78,11 @@ def _understood(pde: Discretisation) -> list[str]:
         else "from its steady state " * problem.starts_steady + f"to t = {problem.end:g} {steps}"
     )
     lines = [f"Equation: {'nonlinear' if pde.terms.nonlinear else 'linear'}, {span}"]
+    lines += [f"Fields: {', '.join(pde.space.parts)}"] if list(pde.space.parts) != ["u"] else []
     lines += [f"Symmetry: {symmetry}, with x as the radius"] if symmetry else []
     lines += [
-        f"Store {store.name}: {'u equals it at its boundary' if store.tied else 'joined by a transfer'}"
+        f"Store {store.name}: "
+        f"{f'{store.field} equals it at its boundary' if store.tied else 'joined by a transfer'}"
         for store in problem.stores
     ]
     for name, prior in problem.parameters.items():

@@ -59,8 +59,7 @@ def started(given: Problem | Sequence[Problem], seed: int | None, *, solves: boo
                     problem, fields={n: m for other in pdes for n, m in other.fields.items()}
                 )
                 notices = [*problem.domain.notices, *problem.notices, *check_coefficients(pde)]
-                if problem.starts_steady:
-                    check_anchored(pde)
+                check_anchored(pde)
                 unknowns = without_negative_tails(pde)
                 pdes.append(piloted(pde, needs_units=is_study) if solves else pde)
                 pdes[-1].unknowns = unknowns

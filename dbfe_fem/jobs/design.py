@@ -36,13 +36,15 @@ def design(
     *,
     times: Sequence[float] | None = None,
     noise: float | None = None,
+    field: str | None = None,
     candidates: ArrayLike | None = None,
     seed: int | None = None,
 ) -> Design:
     """The `sensors` positions that are expected to tell most about the unknowns.
 
     Each is read at `times` (by default the probes') with `noise` (a std; by default the case's). They are
-    chosen among `candidates` (count, gdim), by default nodes spread over the mesh.
+    chosen among `candidates` (count, gdim), by default nodes spread over the mesh. They read a `field`, or
+    else what the case's sensors do.
     """
     stopwatch, comm = Stopwatch(), problem.domain.comm
     if not (isinstance(sensors, Integral) and 1 <= sensors <= MOST_SENSORS):
@@ -51,7 +53,7 @@ def design(
         )
     if not (problem.parameters or problem.fields):
         raise InputError("There is nothing to learn. Declare an unknown in [parameters] or [fields].")
-    reader, notices = instrument(problem, noise)
+    reader, notices = instrument(problem, noise, field)
     schedule = _schedule(problem, times)
     places = _candidates(problem, sensors, candidates)
     solver = replace(problem.solver, keeps_expansion=True)

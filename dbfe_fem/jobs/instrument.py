@@ -11,7 +11,7 @@ from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.fem.space import Space
 from dbfe_fem.parallel import on_root
 from dbfe_fem.problem import Problem, Readings
-from dbfe_fem.symbolic.expression import Expression, symbol
+from dbfe_fem.symbolic.expression import Expression, state
 
 _MOST_NODES = 20_000
 
@@ -26,13 +26,21 @@ class Instrument:
     correlation_time: float | None = None
 
 
-def instrument(problem: Problem, noise: float | None) -> tuple[Instrument, list[Notice]]:
-    """That of the first set of readings at points. An unknown noise level stands at its prior median."""
+def instrument(problem: Problem, noise: float | None, field: str | None) -> tuple[Instrument, list[Notice]]:
+    """That of the first set of readings at points, and of that `field` alone if one is named.
+
+    An unknown noise level stands at its prior median."""
     if noise is not None and not 0 < noise < np.inf:
         raise InputError(f"noise = {noise} is no standard deviation. Give a positive number.")
     number, first = next(
-        ((i, table) for i, table in enumerate(problem.readings) if not table.parts), (0, None)
+        (
+            (i, table)
+            for i, table in enumerate(problem.readings)
+            if not table.parts and (field is None or table.fields == (field,))
+        ),
+        (0, None),
     )
+    field = field and problem.field_named(field, "")
     floor, relative = (noise, 0.0) if noise else _own_noise(problem, first, number)
     notices = []
     if first and len(problem.readings) > 1:
@@ -46,7 +54,9 @@ def instrument(problem: Problem, noise: float | None) -> tuple[Instrument, list[
         )
         notices.append(Notice("discrepancy_as_noise", message))
     if not first:
-        return Instrument(symbol("u"), floor), notices
+        return Instrument(
+            state(problem.field_named(field, "for the sensors to read (--field)")), floor
+        ), notices
     time = first.correlation_time
     return Instrument(first.measures, floor, relative, _median(problem, time) if time else None), notices
 

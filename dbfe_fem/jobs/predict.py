@@ -15,9 +15,10 @@ from dbfe_fem.jobs.common import check_method, check_samples, started
 from dbfe_fem.jobs.prediction import Prediction
 from dbfe_fem.jobs.pushforward import Pushed, Pushforward
 from dbfe_fem.parallel import on_root
-from dbfe_fem.problem import Problem
+from dbfe_fem.problem import Probe, Problem
 from dbfe_fem.storage.posterior_file import read_posterior
 from dbfe_fem.storage.stored_posterior import StoredPosterior
+from dbfe_fem.symbolic.expression import state
 
 _DRAWS, _RUNS = 20_000, 400
 
@@ -29,6 +30,7 @@ def predict(
     points: ArrayLike | None = None,
     times: ArrayLike | None = None,
     threshold: float | None = None,
+    field: str | None = None,
     method: Literal["dbfe", "mc"] = "dbfe",
     samples: int | None = None,
     seed: int | None = None,
@@ -36,7 +38,8 @@ def predict(
     """u under a `posterior`, which is a calibration or the folder that one was saved in.
 
     `points` (count, gdim) and `times` stand in for the problem's probes. With a `threshold`, the summary
-    gives the probability that u is above it. `samples` caps the draws used: by default 20,000 through
+    gives the probability that u is above it. Of several fields, `field` picks one.
+    `samples` caps the draws used: by default 20,000 through
     an expansion, and 400 through the simulator.
     """
     check_method(method, ("dbfe", "mc"))
@@ -47,7 +50,20 @@ def predict(
         stored = posterior.stored()
     else:
         stored = on_root(problem.domain.comm, lambda: read_posterior(Path(posterior)))
-    with started(_probed(problem, points, times), seed) as job:
+    problem = _probed(problem, points, times)
+    kinds = {row: problem.probe_kinds.get(row, Probe()) for row in range(len(problem.probe_points))}
+    plain = [
+        row
+        for row, probe in kinds.items()
+        if not probe.measures and not (probe.part and probe.part.kind == "store")
+    ]
+    if field is not None or (threshold is not None and plain and len(problem.components) > 1):
+        name = problem.field_named(field, "for the threshold (--field)")
+        problem = replace(
+            problem,
+            probe_kinds=kinds | {row: replace(kinds[row], measures=state(name), text=name) for row in plain},
+        )
+    with started(problem, seed) as job:
         # Time steps are then controlled at the probes.
         job.pde.sensors.watch(job.pde.probes, job.pde.problem.probe_times)
         draws = on_root(job.pde.comm, lambda: stored.draws_for(job.pde))

@@ -19,7 +19,7 @@ from dbfe_fem.propagation.expansion import time_index
 from dbfe_fem.propagation.moments import Moments
 from dbfe_fem.report.page import Body, Page, html
 from dbfe_fem.storage import folder as folders
-from dbfe_fem.storage.fields_file import Field, write_fields
+from dbfe_fem.storage.fields_file import Field, of_state, write_fields
 from dbfe_fem.storage.provenance import FORMAT, provenance
 
 
@@ -70,6 +70,7 @@ class Result:
                     for one in self.pdes
                     for name, f in one.fields.items()
                 },
+                "solution": pde.space.quantities,
                 "warnings": [asdict(warning) for warning in self.warnings],
             }
             | self._experiments()
@@ -142,11 +143,11 @@ class Uncertain(Result):
     moments: Moments
     simulator_runs: int
 
-    def mean(self, t: float | None = None) -> fem.Function:
-        return self.pde.space.function(self.moments.mean[:, time_index(self.moments.times, t)], "mean")
+    def mean(self, t: float | None = None, field: str | None = None) -> fem.Function:
+        return self.pde.space.function(self.moments.mean[:, time_index(self.moments.times, t)], "mean", field)
 
-    def std(self, t: float | None = None) -> fem.Function:
-        return self.pde.space.function(self.moments.std[:, time_index(self.moments.times, t)], "std")
+    def std(self, t: float | None = None, field: str | None = None) -> fem.Function:
+        return self.pde.space.function(self.moments.std[:, time_index(self.moments.times, t)], "std", field)
 
     def _findings(self) -> dict[str, Any]:
         units = self.pde.probe_units
@@ -159,8 +160,8 @@ class Uncertain(Result):
 
     def _fields(self) -> Iterator[Field]:
         for step in range(len(self.moments.times)):
-            yield "mean", step, self.pde.space.nodal(self.moments.mean[:, step])
-            yield "std", step, self.pde.space.nodal(self.moments.std[:, step])
+            yield from of_state(self.pde.space, "mean", step, self.moments.mean[:, step])
+            yield from of_state(self.pde.space, "std", step, self.moments.std[:, step])
 
 
 def _mesh(pde: Discretisation) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from dbfe_fem.report.page import Body, Section, Table, Verdict
 from dbfe_fem.report.solution import probe_table
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy, choose_grid
-from dbfe_fem.storage.fields_file import write_fields
+from dbfe_fem.storage.fields_file import of_state, write_fields
 from dbfe_fem.storage.folder import write_readings
 
 
@@ -39,14 +39,16 @@ class Simulation(Result):
     readings: Array
     steps: int
 
-    def u(self, t: float | None = None) -> fem.Function:
-        return self.pde.space.function(self.fields[:, time_index(self.times, t)], "u")
+    def u(self, t: float | None = None, field: str | None = None) -> fem.Function:
+        return self.pde.space.function(self.fields[:, time_index(self.times, t)], field or "u", field)
 
     def _findings(self) -> dict[str, Any]:
         return {"probes": self._probes(value=self.probe_values), "values": self.values, "steps": self.steps}
 
     def _write(self, draft: Path) -> dict[str, Any]:
-        fields = (("u", step, self.pde.space.nodal(u)) for step, u in enumerate(self.fields.T))
+        fields = (
+            one for step, u in enumerate(self.fields.T) for one in of_state(self.pde.space, "", step, u)
+        )
         write_fields(self.pde.space, self.times, fields, self._origin(), draft)
         if not len(self.readings):
             return {}
@@ -60,16 +62,20 @@ class Simulation(Result):
         shown = len(self.times) - 1 - evenly(len(self.times), 6 if domain.gdim == 1 else 4 // len(maps.views))
         is_steady = self.pde.problem.is_steady
         labels = ["steady state" if is_steady else f"t = {self.times[i]:.6g}" for i in shown[::-1]]
-        fields, caption = self.pde.space.nodal(self.fields[:, shown[::-1]]), "The solution u."
-        if domain.gdim == 1:
-            picture = maps.curves(caption, "u", fields, labels)
-        else:
-            picture = maps.picture(
-                caption, [Layer(f"u at {t}", u) for t, u in zip(labels, fields.T, strict=True)]
-            )
+        pictures = []
+        for name in self.pde.space.parts:
+            fields, caption = self.pde.space.nodal(self.fields[:, shown[::-1]], name), f"The solution {name}."
+            if domain.gdim == 1:
+                pictures.append(maps.curves(caption, name, fields, labels))
+            else:
+                pictures.append(
+                    maps.picture(
+                        caption, [Layer(f"{name} at {t}", u) for t, u in zip(labels, fields.T, strict=True)]
+                    )
+                )
         values = [[name, f"{value:.8g}"] for name, value in self.values.items()]
         sections = [
-            Section("Maps", [picture, probe_table(self.summary["probes"])]),
+            Section("Maps", [*pictures, probe_table(self.summary["probes"])]),
             Section("Parameters", [Table("The values that this run used.", ["parameter", "value"], values)]),
         ]
         lines = ["Unknowns that were not set stand at their prior medians. No uncertainty is shown."]

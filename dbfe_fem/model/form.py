@@ -1,7 +1,8 @@
 """A UFL form to the integrals of a problem. All of it is collective."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,12 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.geometry.domain import Domain
-from dbfe_fem.model.translation import TEST_AXES, Translator
+from dbfe_fem.model.translation import Translator, test_symbol
 from dbfe_fem.parallel import total
 from dbfe_fem.problem import Given, Integral, Support
 from dbfe_fem.symbolic.calculus import derivative, principal_minors
-from dbfe_fem.symbolic.expression import COORDINATES, RATE, Expression, call, number
-from dbfe_fem.symbolic.state import Slot
+from dbfe_fem.symbolic.expression import COORDINATES, Expression, call, number
+from dbfe_fem.symbolic.state import TIME, Slot, slot_of
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds"}
 _ONE = number(1)
@@ -51,7 +52,9 @@ def residual_form(equation: Any) -> ufl.Form:
     return equation
 
 
-def weak_form(form: ufl.Form, v: ufl.Argument, translate: Translator, domain: Domain) -> WeakForm:
+def weak_form(
+    form: ufl.Form, v: ufl.Argument, translate: Translator, domain: Domain, fields: list[str]
+) -> WeakForm:
     result = WeakForm()
     integrands: dict[tuple[str, Any, Any], Expression] = {}
     for integral in form.integrals():
@@ -73,12 +76,16 @@ def weak_form(form: ufl.Form, v: ufl.Argument, translate: Translator, domain: Do
         support = _support(domain, measure, tag, tags)
         if tag is not None:
             (result.regions if measure == "dx" else result.boundaries)[str(tag)] = support.entities
-        for name, axis in TEST_AXES.items():
-            parts = _by_state(derivative(integrand, name))
+        for own, axis in product(fields, (None, *range(domain.gdim))):
+            parts = _by_state(derivative(integrand, test_symbol(Slot(own, axis))))
             expression = call("+", *(coefficient * state for state, coefficient in parts.items()))
             if not expression.is_number(0):
-                result.integrals.append(Integral(f"the equation's {label} term", support, expression, axis))
-    if all(set(integral.expression.state) <= {RATE} for integral in result.integrals):
+                result.integrals.append(
+                    Integral(f"the equation's {label} term", support, expression, axis, field=own)
+                )
+    for own in (own for own in fields if all(integral.field != own for integral in result.integrals)):
+        raise InputError(f"no term holds the test function of {own}, so that has no equation. Add one.")
+    if all(slot_of(name).is_rate for integral in result.integrals for name in integral.expression.state):
         message = "The equation does not hold model.u. A Function of your own counts as known data."
         result.notices.append(Notice("no_solution_term", message))
     return result
@@ -148,42 +155,35 @@ def _by_state(expression: Expression) -> dict[Expression, Expression]:
 
 
 def positive_coefficients(integrals: list[Integral], domain: Domain, *, is_steady: bool) -> list[Given]:
-    """The capacity, and the diffusivity's diagonal and determinants, each summed over the integrals that
-    share a cell.
-    """
+    """Each field's capacity and diffusivity, summed over the integrals that share a cell."""
     in_cells = [integral for integral in integrals if integral.support.kind == "cells"]
-    if not is_steady and not any(
-        RATE in integral.expression.names and integral.test_axis is None for integral in in_cells
-    ):
+    if not is_steady and not any(slot_of(name).is_rate for i in in_cells for name in i.expression.state):
         raise InputError(
             "it has no time derivative. Add a term such as model.dudt * model.v * ufl.dx, or leave out `end`."
         )
-    names: Mapping[int | None, str] = {
-        None: RATE,
-        **{axis: Slot("u", axis).name for axis in range(domain.gdim)},
-    }
     positive = []
     for cells, present in _pieces(in_cells, domain):
-        slopes: dict[Expression, str] = {}
-        for axis, name in names.items():
-            slope = call("+", *(derivative(i.expression, name) for i in present if i.test_axis == axis))
-            term = "dudt * v" if axis is None else f"{name} * dv/d{COORDINATES[axis]}"
-            key = f"the {'capacity' if axis is None else 'diffusivity'} (the factor of {term} in F = 0)"
-            slopes.setdefault(slope.substitute({RATE: 0.0}), key)
-        fluxes = [
-            call("+", *(i.expression for i in present if i.test_axis == axis)) for axis in range(domain.gdim)
-        ]
-        across = [[derivative(flux, names[axis]) for axis in range(domain.gdim)] for flux in fluxes]
-        symmetric = [
-            [0.5 * (a + b) for a, b in zip(row, column, strict=True)]
-            for row, column in zip(across, zip(*across, strict=True), strict=True)
-        ]
-        for minor in (
-            () if any(entry.state for row in across for entry in row) else principal_minors(symmetric)
-        ):
-            slopes.setdefault(minor, "the diffusivity must be positive definite, but a determinant of it")
-        positive += [Given(key, cells, slope) for slope, key in slopes.items() if not slope.is_number(0)]
+        keys: dict[Expression, str] = {}
+        for own in dict.fromkeys(integral.field for integral in in_cells):
+            for slope, key in _own_slopes(own, [i for i in present if i.field == own], domain.gdim):
+                rates = (name for name in slope.state if slot_of(name).is_rate)
+                keys.setdefault(slope.substitute(dict.fromkeys(rates, 0.0)), key)
+        positive += [Given(key, cells, slope) for slope, key in keys.items() if not slope.is_number(0)]
     return positive
+
+
+def _own_slopes(own: str, integrals: list[Integral], gdim: int) -> Iterator[tuple[Expression, str]]:
+    def slope(test: int | None, trial: int) -> Expression:
+        return call(
+            "+", *(derivative(i.expression, Slot(own, trial).name) for i in integrals if i.test_axis == test)
+        )
+
+    yield slope(None, TIME), f"the capacity (the factor of d{own}dt * v in F = 0)"
+    for axis, x in enumerate(COORDINATES[:gdim]):
+        yield slope(axis, axis), f"the diffusivity (the factor of d{own}/d{x} * dv/d{x} in F = 0)"
+    tensor = [[0.5 * (slope(i, j) + slope(j, i)) for j in range(gdim)] for i in range(gdim)]
+    for minor in () if any(entry.state for row in tensor for entry in row) else principal_minors(tensor):
+        yield minor, "the diffusivity must be positive definite, but a determinant of it"
 
 
 def _pieces(integrals: list[Integral], domain: Domain) -> Iterator[tuple[Support, list[Integral]]]:

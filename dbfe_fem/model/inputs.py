@@ -5,11 +5,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx import mesh as meshes
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 from pydantic import ValidationError
@@ -51,30 +49,6 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def lagrange_space(given: Any, degree: int | None) -> fem.FunctionSpace:
-    mesh = given.mesh if isinstance(given, fem.FunctionSpace) else given
-    if not isinstance(mesh, meshes.Mesh):
-        raise InputError(f"Model({shown(given)}): give a DOLFINx mesh, or a Lagrange function space on one.")
-    if mesh.geometry.x.dtype != np.float64 or mesh.topology.cell_name() in ("prism", "pyramid", "point"):
-        raise InputError(
-            "Model: give a float64 mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra."
-        )
-    if given is not mesh:
-        element = given.ufl_element()
-        if element.reference_value_shape or element.is_mixed:
-            raise InputError("Model: the space is vector-valued or mixed, and u must be one scalar field.")
-        if element.element_family != basix.ElementFamily.P or element.discontinuous:
-            raise InputError(f"Model: the space is {element}. Give a continuous Lagrange space.")
-        if degree not in (None, element.degree):
-            raise InputError(
-                f"degree = {degree}, but the space has degree {element.degree}. Leave degree out."
-            )
-        degree = element.degree
-    if degree not in (None, 1, 2):
-        raise InputError(f"degree = {shown(degree)}: give Lagrange elements of degree 1 or 2.")
-    return fem.functionspace(mesh, ("Lagrange", int(degree or 1))) if given is mesh else given
-
-
 def real_array(given: ArrayLike, key: str) -> Array:
     """A copy as floats, with NaN where a masked array is masked."""
     try:
@@ -103,9 +77,7 @@ def scalar(value: Any, space: fem.FunctionSpace, key: str) -> Any:
             raise InputError(f"{key} = {shown(str(value))}: give a scalar expression.")
         return value
     if callable(value) and not isinstance(value, ufl.Form):
-        function, x = fem.Function(space), space.tabulate_dof_coordinates().T
-        function.x.array[:] = on_each(space.mesh.comm, lambda: _one_a_point(value, x, key))
-        return function
+        return values_at(value, space, 1, key)[0]
     if not isinstance(value, int | float | np.integer | np.floating) or not np.isfinite(value):
         raise InputError(
             f"{key} = {shown(value)}: give a finite number, a UFL expression or a function of x."
@@ -113,8 +85,26 @@ def scalar(value: Any, space: fem.FunctionSpace, key: str) -> Any:
     return ufl.as_ufl(float(value))
 
 
-def _one_a_point(function: Callable[[Array], ArrayLike], x: Array, key: str) -> Array:
-    values = np.asarray(function(x))
+def values_at(
+    function: Callable[[Array], ArrayLike], space: fem.FunctionSpace, count: int, key: str
+) -> list[Any]:
+    """A function of x (3, n) that returns `count` rows, or one for all, as Functions. Collective."""
+    x, functions = space.tabulate_dof_coordinates().T, [fem.Function(space) for _ in range(count)]
+
+    def fill() -> None:
+        values: Any = function(x)
+        has_rows = count > 1 and (isinstance(values, list | tuple) or np.ndim(values) == 2)
+        if has_rows and len(values) != count:
+            raise InputError(f"{key}: the function returns {len(values)} rows, and must return {count}.")
+        for target, row in zip(functions, values if has_rows else [values] * count, strict=True):
+            target.x.array[:] = _one_a_point(row, x, key)
+
+    on_each(space.mesh.comm, fill)
+    return functions
+
+
+def _one_a_point(returned: ArrayLike, x: Array, key: str) -> Array:
+    values = np.asarray(returned)
     if values.shape not in ((), x.shape[1:], (1, x.shape[1])) or values.dtype.kind not in "biuf":
         raise InputError(f"{key}: the function gets x as (3, n), and must return n real values.")
     return np.broadcast_to(values.ravel(), x.shape[1])
@@ -123,7 +113,7 @@ def _one_a_point(function: Callable[[Array], ArrayLike], x: Array, key: str) -> 
 def facet_array(on: Any, domain: Domain, key: str) -> Array:
     """This rank's facets, from their indices or from a test of x (3, n). Collective."""
     if callable(on):
-        facets = domain.boundary_where(lambda x: _one_a_point(on, x, key))
+        facets = domain.boundary_where(lambda x: _one_a_point(on(x), x, key))
     else:
         index_map = domain.mesh.topology.index_map(domain.tdim - 1)
         facets = on_each(domain.comm, lambda: _indices(on, index_map.size_local + index_map.num_ghosts, key))
@@ -136,7 +126,7 @@ def cell_array(where: Any, domain: Domain, key: str) -> Array:
     """This rank's cells, from their indices or from a test of their midpoints x (3, n). Collective."""
     if callable(where):
         x = np.pad(domain.midpoints(), ((0, 0), (0, 3 - domain.gdim))).T
-        cells = domain.all_cells()[on_each(domain.comm, lambda: _one_a_point(where, x, key)) != 0]
+        cells = domain.all_cells()[on_each(domain.comm, lambda: _one_a_point(where(x), x, key)) != 0]
     else:
         index_map = domain.mesh.topology.index_map(domain.tdim)
         cells = on_each(

@@ -15,33 +15,38 @@ from dbfe_fem.geometry.domain import Domain
 from dbfe_fem.geometry.maps import Map
 from dbfe_fem.model import inputs
 from dbfe_fem.model.distributions import prior_of
+from dbfe_fem.model.elements import elements_of
 from dbfe_fem.model.form import residual_form
 from dbfe_fem.model.measurements import checked_times, history_of, readings_of
 from dbfe_fem.model.places import Places, places_of
 from dbfe_fem.model.statement import Pending, PendingStore, Scalar, Statement
+from dbfe_fem.model.translation import test_symbol
 from dbfe_fem.parallel import on_root
 from dbfe_fem.problem import LUMP, Discrepancy, Part, Probe, Problem, SamplerSettings, Support
 from dbfe_fem.problem import settings as sections
 from dbfe_fem.problem.scope import Scope, map_symbol
 from dbfe_fem.stochastic.kernels import RandomField
 from dbfe_fem.stochastic.priors import AnyPrior
-from dbfe_fem.symbolic.expression import RATE, state, symbol
+from dbfe_fem.symbolic.expression import state, symbol
 from dbfe_fem.symbolic.parser import shown
+from dbfe_fem.symbolic.state import TIME, Slot
 
-type Value = float | ufl.core.expr.Expr | Callable[[Array], ArrayLike]
+type Value = float | ufl.core.expr.Expr | Callable[[Array], ArrayLike] | Sequence[Any] | Array
+type Which = int | str | None
 
 type Where = ArrayLike | Callable[[Array], ArrayLike]
 _ONE_IN_A_THOUSAND = np.array([-3.09, 3.09])  # as standard normal scores
 
 
 class Model:
-    """A scalar equation F(u, dudt, t; v) = 0 for 0 < t <= `end`, with its unknowns and readings.
+    """An equation F(u, dudt, t; v) = 0 for 0 < t <= `end`, with its unknowns and readings.
 
     Without `end` it is steady. With `start="steady"` it begins from the steady state at t = 0. Under a
     `symmetry`, "cylindrical" or "spherical", x[0] is the radius, and dx and ds are the true measures.
 
-    `space` is a Lagrange function space, or a mesh, which gets elements of `degree` (default 1). `u`, `dudt`,
-    `v` and `t` are the UFL objects to write F in. Every rank makes the same calls, with the same readings.
+    `space` is a scalar, vector or mixed space of Lagrange elements, whose parts have these `names`; or a
+    mesh, which gets elements of `degree` (default 1). `u`, `dudt`, `v` and `t` are the UFL objects to write F
+    in. Every rank makes the same calls, with the same readings.
     """
 
     def __init__(
@@ -54,12 +59,14 @@ class Model:
         name: str = "model",
         start: str | None = None,
         symmetry: str | None = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         is_timed = any(entry is not None for entry in (end, step, start))
         timing = sections.timing(
             inputs.validated(sections.Time, "Model", end=end, step=step, start=start) if is_timed else None
         )
-        self.space = inputs.lagrange_space(space, degree)
+        self._elements = elements_of(space, degree, names)
+        self.space, self._scalars = self._elements.space, self._elements.scalars
         self.u, self.dudt = ufl.Coefficient(self.space), ufl.Coefficient(self.space)
         self.v, self.t = ufl.TestFunction(self.space), Scalar(self.space, "t")
         self._domain, self._end = Domain(self.space.mesh, symmetry=symmetry), timing["end"]
@@ -68,14 +75,21 @@ class Model:
         self._parts: list[Part] = []
         base = Problem(
             domain=self._domain,
-            degree=self.space.ufl_element().degree,
+            degree=self._elements.degree,
+            components=self._elements.components,
             **timing,
             integrals=(),
             probe_points=np.empty((0, self._domain.gdim)),
             probe_times=(self._end,),
             name=str(name),
         )
-        symbols = {self.u: symbol("u"), self.dudt: symbol(RATE), self.v: symbol("<v>"), self.t: symbol("t")}
+        fields = self._elements.names
+        symbols = {
+            self.u: [state(field) for field in fields],
+            self.dudt: [state(field, TIME) for field in fields],
+            self.v: [symbol(test_symbol(Slot(field))) for field in fields],
+            self.t: symbol("t"),
+        }
         self._stated = Statement(base, self.v, symbols)
 
     def parameter(self, name: str, prior: Any) -> ufl.Constant:
@@ -111,7 +125,7 @@ class Model:
         lengths = tuple(entry.length * (gdim // len(entry.length)))
         law = RandomField(entry.kernel, entry.std, lengths, entry.modes, entry.variance)
         self._stated.update(fields={**self._stated.base.fields, name: law})
-        handle = ufl.Coefficient(self.space)
+        handle = ufl.Coefficient(self._scalars)
         self._stated.symbols[handle] = symbol(name)
         return handle
 
@@ -139,7 +153,7 @@ class Model:
         self._stated.update(
             data={**data, map_symbol(key): Map.of_table(key, tuple(range(x.shape[1])), x, known)}
         )
-        handle = ufl.Coefficient(self.space)
+        handle = ufl.Coefficient(self._scalars)
         self._stated.symbols[handle] = symbol(map_symbol(key))
         return handle
 
@@ -157,14 +171,22 @@ class Model:
         self._stated.symbols[handle], self._stores[id(handle)] = state(name), Part("store", name)
         return handle
 
-    def join(self, store: ufl.Constant, *, on: Where, transfer: Value | None = None) -> None:
+    def join(
+        self, store: ufl.Constant, *, on: Where, transfer: Value | None = None, component: Which = None
+    ) -> None:
         """On these facets u equals the store's level; or with a `transfer`, the inflow is transfer (level -
         u).
         """
         if id(store) not in self._stores:
             raise InputError(f"join({shown(store)}): give what this model's `store` returned.")
         name = self._stores[id(store)].name
-        facets = self._facets(on, f"stores.{name}.on")
+        facets, (field, *others) = (
+            self._facets(on, f"stores.{name}.on"),
+            self._elements.chosen(component, "join"),
+        )
+        if others or (self._stated.stores[name].joins and self._stated.stores[name].field != field):
+            raise InputError(f"stores.{name} has one value. Join it to one scalar `component`.")
+        self._stated.stores[name].field = field
         self._stated.stores[name].joins.append(
             (facets, None if transfer is None else self._pending(f"stores.{name}.transfer", facets, transfer))
         )
@@ -187,22 +209,27 @@ class Model:
         """Set the residual F, signed so that dudt * v has a positive factor. `a == L` means F = a - L."""
         self._stated.form = residual_form(form)
 
-    def initial(self, value: Value) -> None:
-        """Set u at t = 0, which is otherwise zero."""
-        cells = Support("cells", self._domain.all_cells())
-        self._stated.initial = [self._pending("initial", cells, value)]
+    def initial(self, value: Value, *, component: Which = None) -> None:
+        """Set u at t = 0, which is otherwise zero.
 
-    def dirichlet(self, value: Value, *, on: Where) -> None:
+        A `component` is a number, as for `space.sub`, or a name.
+        """
+        new = self._by_component("initial", Support("cells", self._domain.all_cells()), value, component)
+        self._stated.initial = list(
+            {pending.field: pending for pending in (*self._stated.initial, *new)}.values()
+        )
+
+    def dirichlet(self, value: Value, *, on: Where, component: Which = None) -> None:
         """Fix u on this rank's facet indices, or on the exterior facets where a test of x (3, n) holds."""
-        key = f"dirichlet[{len(self._stated.dirichlet) + 1}]"
+        key = f"dirichlet[{len({pending.key for pending in self._stated.dirichlet}) + 1}]"
         facets = Support("facets", inputs.facet_array(on, self._domain, f"{key}.on"))
-        self._stated.dirichlet.append(self._pending(key, facets, value))
+        self._stated.dirichlet += self._by_component(key, facets, value, component)
 
-    def point_source(self, rate: Value, *, at: ArrayLike) -> None:
-        """Add an inflow at a fixed point: the term -rate * v(at) joins F."""
-        key = f"point_source[{len(self._stated.point_sources) + 1}]"
+    def point_source(self, rate: Value, *, at: ArrayLike, component: Which = None) -> None:
+        """Add an inflow, or a force, at a fixed point: the term -rate * v(at) joins F."""
+        key = f"point_source[{len({pending.key for pending in self._stated.point_sources}) + 1}]"
         points = Support("points", inputs.point_array(at, self._domain.gdim, f"{key}.at"))
-        self._stated.point_sources.append(self._pending(key, points, rate))
+        self._stated.point_sources += self._by_component(key, points, rate, component)
 
     def readings(
         self,
@@ -237,7 +264,11 @@ class Model:
         inputs.check_shared(
             self._domain.comm, key, readings.points, readings.times, readings.values, readings.noise
         )
-        measured = self.u if measures is None else inputs.scalar(measures, self.space, f"{key}.measures")
+        if measures is None and self.u.ufl_shape:
+            raise InputError(
+                f"{key}.measures is missing, and u has several components. Give one, such as model.u[0]."
+            )
+        measured = self.u if measures is None else inputs.scalar(measures, self._scalars, f"{key}.measures")
         self._stated.readings.append((readings, measured))
         self._stated.update(notices=(*self._stated.base.notices, *notices))
 
@@ -260,7 +291,7 @@ class Model:
         inputs.check_shared(self._domain.comm, "probes", places.points, moments)
         kinds = {row: Probe(places.parts[number]) for row, number in enumerate(places.part_of) if number >= 0}
         self._stated.probe_measures = (
-            None if measures is None else inputs.scalar(measures, self.space, "probes.measures")
+            None if measures is None else inputs.scalar(measures, self._scalars, "probes.measures")
         )
         self._stated.update(
             probe_points=places.points, probe_times=tuple(moments.tolist()), probe_kinds=kinds
@@ -285,11 +316,13 @@ class Model:
                 f"{section}: the name {shown(name)} is not text. Give the name first, in quotes."
             )
         Scope({section: {name: None}}, {})
-        if (
-            name in self._stated.base.parameters
-            or name in self._stated.base.fields
-            or name in self._stated.stores
-        ):
+        base = self._stated.base
+        if name in {
+            *base.parameters,
+            *base.fields,
+            *self._stated.stores,
+            *(c.quantity for c in base.components),
+        }:
             raise InputError(f"{section}.{name}: '{name}' is declared already. Rename one.")
 
     def _prior(self, distribution: Any, key: str, others: dict[str, Any]) -> AnyPrior:
@@ -311,7 +344,10 @@ class Model:
         return part
 
     def _pending(self, key: str, support: Support, value: Value) -> Pending:
-        return Pending(key, support, inputs.scalar(value, self.space, key))
+        return Pending(key, support, inputs.scalar(value, self._scalars, key))
+
+    def _by_component(self, key: str, support: Support, value: Value, which: Which) -> list[Pending]:
+        return [Pending(key, support, own, field) for field, own in self._elements.spread(value, which, key)]
 
     def _positive_parameter(self, value: Any, key: str) -> str | None:
         """The parameter's name, or None for what is not UFL."""

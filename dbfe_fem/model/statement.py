@@ -13,12 +13,13 @@ from dbfe_fem.fem.space import Space
 from dbfe_fem.model.form import positive_coefficients, weak_form
 from dbfe_fem.model.inputs import blaming
 from dbfe_fem.model.known import Known
-from dbfe_fem.model.translation import TEST_AXES, Translator
+from dbfe_fem.model.translation import Translator
 from dbfe_fem.problem import Given, Integral, Probe, Problem, Readings, Store, Support
 from dbfe_fem.problem.scope import spoken
 from dbfe_fem.problem.stores import with_store
 from dbfe_fem.problem.validity import validated
-from dbfe_fem.symbolic.expression import RATE, Expression, state
+from dbfe_fem.symbolic.expression import Expression, state
+from dbfe_fem.symbolic.state import slot_of
 
 
 class Scalar(ufl.Constant):
@@ -49,6 +50,7 @@ class PendingStore:
     capacity: Pending
     initial: Pending
     source: Pending
+    field: str = "u"
     joins: list[tuple[Support, Pending | None]] = dataclasses.field(default_factory=list)
 
 
@@ -58,7 +60,7 @@ class Statement:
 
     base: Problem
     v: ufl.Argument
-    symbols: dict[Any, Expression]
+    symbols: dict[Any, Any]
     form: ufl.Form | None = None
     initial: list[Pending] = dataclasses.field(default_factory=list)
     dirichlet: list[Pending] = dataclasses.field(default_factory=list)
@@ -77,22 +79,26 @@ class Statement:
         known = Known(Space(base.domain, base.degree), base.data)
         translate = Translator(self.symbols, list(base.fields), known)
         with blaming("equation"):
-            form = weak_form(self.form, self.v, translate, base.domain)
+            form = weak_form(self.form, self.v, translate, base.domain, [c.name for c in base.components])
             positive = positive_coefficients(form.integrals, base.domain, is_steady=base.is_steady)
 
         def given(pending: Pending, may_hold: Set[str] = frozenset()) -> Given:
             with blaming(pending.key):
                 expression = translate(pending.value)
-                _refuse(expression.names & {*expression.state, *TEST_AXES, *known.on_facets} - may_hold)
+                _refuse({*expression.state} - may_hold | _foreign(expression, known))
             return Given(pending.key, pending.support, expression, field=pending.field)
 
         def measured(measures: Any, key: str) -> Expression:
             with blaming(f"{key}.measures"):
                 expression = translate(measures)
-                _refuse(expression.names & {RATE, *TEST_AXES, *known.on_facets})
+                _refuse(
+                    {name for name in expression.state if slot_of(name).is_rate} | _foreign(expression, known)
+                )
             return expression
 
-        sources = [Integral(s.key, s.support, -s.expression) for s in map(given, self.point_sources)]
+        sources = [
+            Integral(s.key, s.support, -s.expression, field=s.field) for s in map(given, self.point_sources)
+        ]
         kinds = dict(base.probe_kinds)
         if self.probe_measures is not None:
             measures, text = measured(self.probe_measures, "probes"), str(self.probe_measures)
@@ -115,13 +121,20 @@ class Statement:
         for name, store in self.stores.items():
             problem = with_store(
                 problem,
-                Store(name, "u", tuple(on for on, transfer in store.joins if not transfer)),
-                [given(transfer, {"u", *levels}) for _, transfer in store.joins if transfer],
+                Store(name, store.field, tuple(on for on, transfer in store.joins if not transfer)),
+                [
+                    given(transfer, {state(store.field).value, *levels})
+                    for _, transfer in store.joins
+                    if transfer
+                ],
                 capacity=given(store.capacity).expression,
                 initial=given(store.initial).expression,
                 source=given(store.source, levels).expression,
             )
-        if base.is_steady and _used(problem) & {"t", RATE}:
+        rates = [
+            name for integral in form.integrals for name in integral.expression.state if slot_of(name).is_rate
+        ]
+        if base.is_steady and (rates or "t" in _used(problem)):
             raise InputError(
                 "The model has no `end`, and so is steady, but it holds t or dudt. Give Model an end, or "
                 "remove them."
@@ -129,6 +142,15 @@ class Statement:
         return validated(
             replace(problem, notices=(*base.notices, *dict.fromkeys(form.notices), *_unused(problem)))
         )
+
+
+def _foreign(expression: Expression, known: Known) -> set[str]:
+    """What only an integral can hold."""
+    return {
+        "<v>" if name.startswith("<v of ") else name
+        for name in expression.names
+        if name.startswith("<v of ") or name in known.on_facets
+    }
 
 
 def _refuse(names: Set[str]) -> None:

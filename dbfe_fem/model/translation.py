@@ -14,10 +14,9 @@ from ufl.domain import extract_domains
 
 from dbfe_fem.errors import InputError
 from dbfe_fem.model.known import Known
-from dbfe_fem.symbolic.expression import COORDINATES, Expression, call, number, state, symbol
-
-# The test function and its derivatives, and the `Integral.test_axis` of each.
-TEST_AXES = {"<v>": None, "<dv/dx>": 0, "<dv/dy>": 1, "<dv/dz>": 2}
+from dbfe_fem.problem.scope import spoken
+from dbfe_fem.symbolic.expression import COORDINATES, Expression, call, number, symbol
+from dbfe_fem.symbolic.state import Slot, is_state, slot_of
 
 _OPERATIONS = {
     **{"Sum": "+", "Product": "*", "Power": "**", "Ln": "log", "MinValue": "min", "MaxValue": "max"},
@@ -36,13 +35,20 @@ _OF_PLACE_ALONE = {
     **{"Acos": np.arccos, "Asin": np.arcsin, "Atan": np.arctan, "Atan2": np.arctan2},
     **{"BesselJ": special.jv, "BesselY": special.yv, "BesselI": special.iv, "BesselK": special.kv},
 }
+type Symbols = Mapping[Any, Expression | Sequence[Expression]]
+"""What the model's own UFL objects stand for: one expression, or one for each component."""
 type Component = tuple[int, ...]
 
 
-class Translator:
-    """`symbols` says what the model's own UFL objects stand for. Collective."""
+def test_symbol(slot: Slot) -> str:
+    """Of a test function, or of its derivative."""
+    return f"<v of {slot.name}>"
 
-    def __init__(self, symbols: Mapping[Any, Expression], fields: Sequence[str], known: Known) -> None:
+
+class Translator:
+    """Collective."""
+
+    def __init__(self, symbols: Symbols, fields: Sequence[str], known: Known) -> None:
         self.symbols, self.fields, self.known = symbols, fields, known
         self._done: dict[tuple[int, Component, Component], tuple[Any, Expression]] = {}
 
@@ -101,7 +107,7 @@ class Translator:
         if varying := sorted(names - {*COORDINATES, *self.known.data}):
             raise InputError(
                 f"UFL's {name} is supported only of coordinates and known Functions, "
-                f"and here it depends on {', '.join(varying)}. Write the term without it."
+                f"and here it depends on {spoken(varying)}. Write the term without it."
             )
         if not names:
             return number(_OF_PLACE_ALONE[name](*(argument.value for argument in arguments)))
@@ -124,7 +130,12 @@ class Translator:
 
     def _terminal(self, node: Any, component: Component) -> Expression:
         if node in self.symbols:
-            return self.symbols[node]
+            own = self.symbols[node]
+            return (
+                own
+                if isinstance(own, Expression)
+                else own[int(np.ravel_multi_index(component, node.ufl_shape)) if component else 0]
+            )
         match node:
             case classes.Zero():
                 return number(0)
@@ -157,12 +168,18 @@ class Translator:
             return self.known.function(node, source, component)
         if not isinstance(source, ufl.Coefficient | ufl.Argument):
             raise InputError(f"the gradient of '{source}' is not supported. Write the term without it.")
-        name = self._terminal(source, ()).value
-        if len(component) > 1:
-            raise InputError(f"it holds second derivatives of {name.strip('<>')}. Integrate by parts.")
-        if name not in ("u", "<v>"):
-            raise InputError(f"the gradient of {name} is not supported. Move it onto v by parts.")
-        return state("u", component[0]) if name == "u" else symbol(list(TEST_AXES)[1 + component[0]])
+        rank = len(source.ufl_shape)
+        name, is_test = self._terminal(source, component[:rank]).value, isinstance(source, ufl.Argument)
+        own, said = (
+            name.removeprefix("<v of ").removesuffix(">") if is_test else name,
+            "v" if is_test else spoken([name]),
+        )
+        if len(component) > rank + 1:
+            raise InputError(f"it holds second derivatives of {said}. Integrate by parts.")
+        if not is_state(own) or slot_of(own).is_rate:
+            raise InputError(f"the gradient of {said} is not supported. Move it onto v by parts.")
+        slot = Slot(slot_of(own).field, component[-1])
+        return symbol(test_symbol(slot) if is_test else slot.name)
 
 
 def _may_overflow(node: Expression) -> bool:

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.errors import Notice
+from dbfe_fem.errors import InputError, Notice, suggestion
 from dbfe_fem.stochastic.kernels import RandomField
 from dbfe_fem.stochastic.priors import AnyPrior
 from dbfe_fem.symbolic.expression import Expression, state
-from dbfe_fem.symbolic.state import Slot, U
+from dbfe_fem.symbolic.state import Slot, U, slot_of
 
 if TYPE_CHECKING:
     from dbfe_fem.geometry.domain import Domain
@@ -67,6 +67,11 @@ class Component:
 
     name: str = "u"
     lower: int = 0
+
+    @property
+    def quantity(self) -> str:
+        """The vector that it belongs to, as u[1] does to u; or itself."""
+        return self.name.partition("[")[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +156,11 @@ class Readings:
             return str(self.parts[number])
         return "at (" + ", ".join(f"{x:.8g}" for x in self.points[reading] if x == x) + ")"
 
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """Those of the state that it measures."""
+        return tuple(sorted({slot_of(name).field for name in self.taps}))
+
 
 @dataclass(frozen=True)
 class Discrepancy:
@@ -231,3 +241,20 @@ class Problem:
     @property
     def is_steady(self) -> bool:
         return self.end == 0
+
+    @property
+    def instant_fields(self) -> list[str]:
+        """Those whose equations hold no rate, and so follow the others at once."""
+        moving = {
+            i.field for i in self.integrals if any(slot_of(name).is_rate for name in i.expression.state)
+        }
+        return [component.name for component in self.components if component.name not in moving]
+
+    def field_named(self, name: str | None, purpose: str) -> str:
+        """One scalar field of the state. It must be named if there are several."""
+        names = [component.name for component in self.components]
+        if name is None and len(names) > 1:
+            raise InputError(f"The solution has the fields {', '.join(names)}. Name one {purpose}.")
+        if name is not None and name not in names:
+            raise InputError(f"The solution has no scalar field '{name}'. {suggestion(name, names)}")
+        return name or names[0]

@@ -10,7 +10,7 @@ from dbfe_fem.symbolic.parser import KEYWORDS, NAME, names_in, parse, shown
 from dbfe_fem.symbolic.state import slot_of
 
 _VARIABLES = (*COORDINATES, "t", "u")
-_SECTIONS = ("constants", "parameters", "fields", "series", "maps", "stores")
+_SECTIONS = ("constants", "parameters", "fields", "series", "maps", "stores", "equations")
 
 
 def map_symbol(name: str) -> str:
@@ -31,6 +31,9 @@ class Scope:
         self.names = {name: symbol(name) for name in (*_VARIABLES, *self.sections)}
         self.names |= {name: symbol(map_symbol(name)) for name in document.get("maps", {})}
         self.names |= {name: state(name) for name in document.get("stores", {})}
+        if "equations" in document:
+            del self.names["u"]
+            self.names |= {name: state(name) for name in document["equations"]}
         self._is_steady = "time" not in document
         self._parsed: dict[str, tuple[str | float, Expression]] = {}
         constants = dict(document.get("constants", {}))
@@ -92,7 +95,7 @@ def _declarations(document: Mapping[str, Any]) -> dict[str, str]:
             key = f"{section}.{name}"
             if not NAME.fullmatch(name):
                 raise InputError(f"{key}: a name is letters, digits and _, with no digit first. Rename it.")
-            if name in KEYWORDS or name in _VARIABLES:
+            if name in KEYWORDS or (name in _VARIABLES and key != "equations.u"):
                 raise InputError(f"{key}: '{name}' is reserved in expressions. Choose another name.")
             if name in sections:
                 raise InputError(f"{key}: '{name}' is also declared in [{sections[name]}]. Rename one.")

@@ -58,7 +58,9 @@ def time_index(times: Array, t: float | None) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """u for every value of the unknowns. `t` is one of `times`, by default the last. Calls are collective."""
+    """u for every value of the unknowns. `t` is one of `times`, by default the last.
+
+    Of several fields, `field` names one. Calls are collective."""
 
     space: Space
     law: InputLaw
@@ -83,18 +85,22 @@ class Expansion:
     def frame(self, t: float | None = None) -> Frame:
         return self.frames[time_index(self.times, t)]
 
-    def mean(self, t: float | None = None) -> fem.Function:
-        return self.space.function(self.frame(t).mean, "mean")
+    def mean(self, t: float | None = None, field: str | None = None) -> fem.Function:
+        return self.space.function(self.frame(t).mean, "mean", field)
 
-    def variance(self, t: float | None = None) -> fem.Function:
+    def variance(self, t: float | None = None, field: str | None = None) -> fem.Function:
+        frame = self.frame(t)
         return self.space.nodes.function(
-            self.space.nodal(self.frame(t).modes) ** 2 @ self.frame(t).eigenvalues, "variance"
+            self.space.values(frame.modes, field) ** 2 @ frame.eigenvalues, "variance"
         )
 
-    def modes(self, t: float | None = None) -> list[fem.Function]:
-        """The eigenfields, orthonormal in L2, by falling variance."""
+    def modes(self, t: float | None = None, field: str | None = None) -> list[fem.Function]:
+        """The eigenfields by falling variance. Over all the fields, each in its unit, they are orthonormal in
+        L2.
+        """
+        unit = self.space.unit(self.space.named(field)[0])
         return [
-            self.space.function(mode / self.space.unit("u"), f"mode_{i + 1}")
+            self.space.function(mode / unit, f"mode_{i + 1}", field)
             for i, mode in enumerate(self.frame(t).modes.T)
         ]
 
@@ -118,8 +124,10 @@ class Expansion:
             raise InputError("A value lies outside its prior's range, where the expansion does not hold.")
         return self.law.from_normal(self.law.standardise(scores))
 
-    def __call__(self, points: ArrayLike, t: float | None, xi: ArrayLike) -> Array:
-        """u at `points` (count, gdim) for each row of `xi` (draws, d): (draws, count)."""
+    def __call__(self, points: ArrayLike, t: float | None, xi: ArrayLike, field: str | None = None) -> Array:
+        """u at `points` (count, gdim) for each row of `xi` (draws, d): (draws, count), and a last axis for a
+        vector.
+        """
         places, variables = (
             np.atleast_2d(np.asarray(points, dtype=float)),
             np.atleast_2d(np.asarray(xi, dtype=float)),
@@ -127,5 +135,7 @@ class Expansion:
         expected = (self.space.domain.gdim, len(self.basis.germs))
         if (places.shape[1], variables.shape[1]) != expected:
             raise InputError(f"Give points as (count, {expected[0]}) and xi as (draws, {expected[1]}).")
-        taps = Taps.at(PointSites(self.space, places), Slot())
-        return self.basis(variables) @ self.frame(t).at(taps).T * taps.units
+        sites, terms = PointSites(self.space, places), self.basis(variables)
+        taps = (Taps.at(sites, Slot(name)) for name in self.space.named(field))
+        values = [terms @ self.frame(t).at(own).T * own.units for own in taps]
+        return values[0] if len(values) == 1 else np.stack(values, axis=-1)

@@ -99,8 +99,23 @@ def reduced_basis(runner: Runner, grid: TimeGrid, draws: Values, recipe: Recipe)
     held = _span(pde, offset * fixed, on_walls)
     eigenfields = _leading(pde, changes * ~fixed, tolerance, most)
     adjoints = _adjoints(runner.simulator, grid, draws, snapshots, recipe, most)
-    fields = np.hstack([held, _span(pde, pde.meter_fields, offset * ~fixed, eigenfields, adjoints)])
-    return ReducedBasis(fields, held.shape[1], snapshots)
+    free = _span(pde, pde.meter_fields, offset * ~fixed, eigenfields, adjoints)
+    if pde.space.constraints:
+        free = _with_partners(runner.simulator, grid, select(draws, int(runs[0].rows[0])), offset[:, 0], free)
+    return ReducedBasis(np.hstack([held, free]), held.shape[1], snapshots)
+
+
+def _with_partners(simulator: Simulator, grid: TimeGrid, draw: Values, u: Array, fields: Array) -> Array:
+    """No solution tells what a pressure does, since all obey its constraint. So each pressure gets a field of
+    its own, and a partner that it pushes on: the answer to a source of that shape in the constraint.
+    """
+    pde, instant = simulator.pde, grid.stages[-1]
+    dofs = np.concatenate([pde.space.dofs[name] for name in pde.space.constraints])
+    is_constraint = np.isin(np.arange(pde.space.size), dofs)[:, None]
+    pressures = _span(pde, fields * is_constraint)
+    pde.block_solver().factorise(simulator.stepper(draw).linearised(u, instant, instant.length)[1])
+    partners = pde.block_solver().solve(pde.assembler.mass @ pressures)
+    return np.hstack([_span(pde, fields * ~is_constraint, partners * ~is_constraint), pressures])
 
 
 def _changes(

@@ -29,7 +29,7 @@ def adjoint_fields(
     """
     pde, instant = (
         stepper.pde,
-        grid.stages[max(0, grid.index(time) * len(grid.tableau.nodes) + grid.starts_steady - 1)],
+        grid.stages[max(0, grid.index(time) * len(grid.tableau.nodes) + grid.first - 1)],
     )
     points = sparse.vstack(
         [pde.sensors.sites.rows, pde.probes.rows[evenly(pde.probes.count, _MOST_PROBES * bool(level))]]
@@ -59,5 +59,5 @@ def _lengths(grid: TimeGrid, steps: int) -> Iterator[float]:
         yield from np.geomspace(
             shortest, longest, 1 + int(np.ceil(np.log(longest / shortest) / np.log(_STEP_RATIO)))
         )
-    if grid.starts_steady:
+    if grid.settling == np.inf:
         yield np.inf

@@ -34,7 +34,7 @@ def _work(pde: Discretisation, grid: TimeGrid) -> tuple[int, int]:
     """The solves and the factorisations of one run."""
     steps, terms = np.diff(grid.times), pde.terms
     stages = len(grid.stage_times)
-    steady = grid.starts_steady * (STEADY_ITERATIONS if terms.nonlinear else 1)
+    steady = grid.first * (STEADY_ITERATIONS if terms.nonlinear else 1)
     if terms.nonlinear or terms.operator_moves:
         return stages * (NEWTON_ITERATIONS if terms.nonlinear else 1), steady + len(steps)
     return stages, steady + bool(len(steps)) + int(np.sum(np.abs(np.diff(steps)) > 1e-6 * steps[1:]))

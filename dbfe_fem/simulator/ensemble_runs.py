@@ -57,7 +57,7 @@ def run_ensemble(
 
 def _march(batch: Batch, simulator: Simulator, grid: TimeGrid, kept: list[int]) -> Array:
     system, u, recorder = batch.system, batch.initial(grid), simulator.recorder(grid)
-    u = _settled(batch, u, grid) if grid.starts_steady else u
+    u = _settled(batch, u, grid) if grid.settling else u
     draws = map(partial(select, batch.draws), range(batch.count)) if simulator.uncertain_conditions else ()
     grids = [simulator.own_grid(draw, grid) for draw in draws]
     record, probes = recorder.empty(np.ones(batch.count)), {}

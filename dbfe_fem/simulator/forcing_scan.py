@@ -62,7 +62,7 @@ class ForcingScan:
             while True:
                 steps = np.diff(grid)
                 at_stages = np.interp(
-                    self.base.at(grid).stage_times[self.base.starts_steady :], middles, signal
+                    self.base.at(grid).stage_times[self.base.first :], middles, signal
                 ).reshape(len(steps), -1)
                 seen = steps * (at_stages @ self.base.tableau.matrix[-1])
                 missed = np.abs(seen - np.diff(np.interp(grid, times, integral))) > _MISSED_SHARE * size

@@ -18,6 +18,8 @@ from dbfe_fem.simulator.time_grid import TimeGrid, merged
 from dbfe_fem.stochastic.unknowns import Values
 from dbfe_fem.symbolic.switches import switch_conditions, switch_times
 
+_AT_ONCE = 1e-9
+"""As a share of the run."""
 _SHORTEST_TIME = 1e-16
 """Shorter than any cell's, in any units."""
 
@@ -63,10 +65,10 @@ class Simulator:
         return self.started(TimeGrid.regular(self.pde.problem.end, step, self.switches, self.output_times))
 
     def started(self, grid: TimeGrid) -> TimeGrid:
-        """With the steady start, if the problem has one."""
-        if not self.pde.problem.starts_steady:
-            return grid
-        grid = replace(grid, starts_steady=True)
+        """With the stage that settles the state at t = 0, if the problem needs one."""
+        if not (problem := self.pde.problem).starts_steady:
+            return replace(grid, settling=_AT_ONCE * problem.end * bool(problem.instant_fields))
+        grid = replace(grid, settling=np.inf)
         return replace(grid, relaxation=self._cell_time(grid)) if self.pde.terms.nonlinear else grid
 
     def _cell_time(self, grid: TimeGrid) -> float:

@@ -58,7 +58,7 @@ class Scheme:
 
     def march(self, u: Array, grid: TimeGrid) -> Iterator[Array]:
         """The state at t = 0, and after each step. A nonlinear step that fails is taken in halves."""
-        yield (u := self.settled(u, grid) if grid.starts_steady else u)
+        yield (u := self.settled(u, grid) if grid.settling else u)
         for step in range(len(grid.times) - 1):
             yield (u := self._advance(u, grid, step, 0 if self.is_linear else most_halvings(grid)))
 

@@ -87,8 +87,8 @@ class TimeGrid:
     Its stages see `smoothed` series in place of the logged ones. The `defect` (readings,) is what that
     takes from u at the readings, and is added back.
 
-    If it `starts_steady`, its first stage is a step of infinite length to t = 0. That is all of a steady
-    problem.
+    With a `settling`, its first stage is a step of that length to t = 0. An infinite one finds the steady
+    state, and is all of a steady problem. A very short one sets the fields that have no capacity.
     """
 
     times: Array
@@ -96,7 +96,7 @@ class TimeGrid:
     tableau: Tableau = SECOND
     smoothed: Mapping[Series, Series] = field(default_factory=dict)
     defect: Array | None = None
-    starts_steady: bool = False
+    settling: float = 0.0
     relaxation: float = 1.0
     """The first step towards a steady state, where Newton's method cannot find it alone."""
     is_frozen: bool = False
@@ -110,13 +110,18 @@ class TimeGrid:
         pieces = [np.linspace(a, b, max(1, int(np.ceil((b - a) / step - 1e-6))) + 1)[1:] for a, b in spans]
         return cls(np.concatenate([[0.0], *pieces]), switches)
 
+    @property
+    def first(self) -> int:
+        """The number of the first step's first stage."""
+        return int(self.settling > 0)
+
     @cached_property
     def stage_times(self) -> Array:
         """(stages,). A step's last stage stands just before its end, and so on this side of a switch."""
         steps, stops = np.diff(self.times), self.times[1:]
         times = self.times[:-1, None] + np.outer(steps, self.tableau.nodes)
         times[:, -1] = stops - np.maximum(1e-10 * steps, 4 * np.spacing(stops))
-        return np.append(np.zeros(int(self.starts_steady)), times * (not self.is_frozen))
+        return np.append(np.zeros(self.first), times * (not self.is_frozen))
 
     @cached_property
     def stage_lengths(self) -> Array:
@@ -124,9 +129,7 @@ class TimeGrid:
         lengths, which = np.unique(self.tableau.gamma * np.diff(self.times), return_inverse=True)
         is_new = np.diff(lengths, prepend=0.0) > 1e-9 * lengths
         by_step = lengths[is_new][np.cumsum(is_new) - 1][which]
-        return np.append(
-            np.full(int(self.starts_steady), np.inf), np.repeat(by_step, len(self.tableau.nodes))
-        )
+        return np.append(np.full(self.first, self.settling), np.repeat(by_step, len(self.tableau.nodes)))
 
     @cached_property
     def stages(self) -> list[Instant]:
@@ -137,11 +140,11 @@ class TimeGrid:
     @cached_property
     def instants(self) -> list[tuple[Instant, ...]]:
         """The stages of each step."""
-        return list(batched(self.stages[self.starts_steady :], len(self.tableau.nodes)))
+        return list(batched(self.stages[self.first :], len(self.tableau.nodes)))
 
     def relaxations(self) -> Iterator[TimeGrid]:
         """Continuation in pseudo-time: ever longer steps, a few at a time, of the equation at t = 0."""
-        for start in range(_TRIES):
+        for start in range(_TRIES if self.settling == np.inf else 0):
             times = self.relaxation * _RELAXATION_GROWTH ** (
                 start * _STEPS_A_TRY + np.arange(_STEPS_A_TRY + 1)
             )
@@ -175,7 +178,10 @@ class TimeGrid:
         edges = np.unique([0, len(nodes) - 1, *map(self.index, self.switches)])
         interval = np.clip(np.searchsorted(nodes, times) - 1, 0, len(nodes) - 2)
         piece = np.searchsorted(edges, interval, side="right")
-        first, last = edges[piece - 1] + (may_jump & ~((times == 0) & self.starts_steady)), edges[piece]
+        first, last = (
+            edges[piece - 1] + (may_jump & ~((times == 0) & (self.settling == np.inf))),
+            edges[piece],
+        )
         steps = np.maximum(first, np.minimum(interval - 1, last - 3))[:, None] + np.arange(4)
         usable = steps <= last[:, None]
         steps = np.minimum(steps, last[:, None])

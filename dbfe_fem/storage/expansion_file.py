@@ -27,6 +27,10 @@ from dbfe_fem.storage.staging import stored_file
 from dbfe_fem.surrogate.expansions import LocalExpansion
 
 NAME = "expansion.h5"
+FORMAT = 2
+"""Format 1 holds one scalar field, u, and still serves for that. Format 2 gives fields a last axis, of
+components.
+"""
 
 
 def write_expansions(
@@ -40,7 +44,12 @@ def write_expansions(
     should not be trusted, if there is a reason.
     """
     problem, unknowns = pde.problem, pde.unknowns
-    with writing(pde.comm, folder / f"expansion{suffix}.h5", origin) as file:
+    is_scalar = list(pde.space.parts) == ["u"]
+    with writing(
+        pde.comm, folder / f"expansion{suffix}.h5", {**origin, "format": 1 if is_scalar else FORMAT}
+    ) as file:
+        units = {name: pde.space.unit(name) for name in pde.space.parts}
+        file.attributes("/", {} if is_scalar else {"components": json.dumps(units)})
         priors = {name: asdict(prior) for name, prior in unknowns.parameters.items()}
         declared = [
             name
@@ -50,6 +59,7 @@ def write_expansions(
         description = {"parameters": priors, "modes": unknowns.modes, "declared": declared}
         file.attributes("/", {"unknowns": json.dumps(description, default=lambda array: array.tolist())})
         file.shared("probes/points", problem.probe_points)
+        file.attributes("probes", {"labels": json.dumps(pde.probe_list.labels)})
         file.shared("probes/times", np.array(problem.probe_times))
         write_space(file, pde.space)
         for index, (expansion, local) in enumerate(expansions):
@@ -66,15 +76,23 @@ def write_expansions(
 
 def _write_expansion(file: Writer, group: str, expansion: Expansion) -> None:
     law, space = expansion.law, expansion.space
-    owned, unit = space.dofs["u"][: space.nodes.owned], space.unit("u")
+    is_scalar = list(space.parts) == ["u"]
+
+    def nodal(state: Array) -> Array:
+        """Each component in its unit."""
+        values = np.stack([space.nodal(state, name) / space.unit(name) for name in space.parts], axis=-1)
+        return values[: space.nodes.owned, ..., 0] if is_scalar else values[: space.nodes.owned]
+
+    # Format 1 has no units, so its own go into the mean and the coefficients.
+    unit = space.unit("u") if is_scalar else 1.0
     if law.centre is not None and law.factor is not None:
         file.shared(f"{group}/centre", law.centre)
         file.shared(f"{group}/factor", law.factor)
     file.shared(f"{group}/indices", expansion.basis.indices)
     file.shared(f"{group}/times", expansion.times)
     for step, frame in enumerate(expansion.frames):
-        file.spread(f"{group}/frames/{step}/mean", unit * frame.mean[owned])
-        file.spread(f"{group}/frames/{step}/modes", frame.modes[owned])
+        file.spread(f"{group}/frames/{step}/mean", unit * nodal(frame.mean))
+        file.spread(f"{group}/frames/{step}/modes", nodal(frame.modes))
         file.shared(f"{group}/frames/{step}/coefficients", unit * frame.coefficients)
 
 
@@ -94,24 +112,33 @@ def load_expansion(
     """
     source = on_root(comm, lambda: stored_file(Path(path), NAME))
 
-    def read_header() -> tuple[InputLaw, ChaosBasis, Array]:
+    def read_header() -> tuple[InputLaw, ChaosBasis, Array, dict[str, float]]:
         with reading(source) as file:
             _check(source, file, speak=comm.rank == 0)
             if not 0 <= index < (count := len(file["expansions"])):
                 raise InputError(f"{source} holds {count} expansion(s). Give an index from 0 to {count - 1}.")
             group = file[f"expansions/{index}"]
-            return *_chart_and_basis(file, group), group["times"][()]
+            return (
+                *_chart_and_basis(file, group),
+                group["times"][()],
+                json.loads(file.attrs.get("components", '{"u": 1}')),
+            )
 
-    law, basis, times = on_each(comm, read_header)
-    space, rows = read_space(source, comm)
+    law, basis, times, units = on_each(comm, read_header)
+    space, rows = read_space(source, comm, units)
+
+    def state(dataset: h5py.Dataset) -> Array:
+        values = read_rows(dataset, rows)
+        values = values[..., None] if list(units) == ["u"] else values
+        whole = np.empty((space.size, *values.shape[1:-1]))
+        for number, dofs in enumerate(space.dofs.values()):
+            whole[dofs] = values[..., number]
+        return whole
 
     def read_frames() -> tuple[Frame, ...]:
         with reading(source) as file:
             groups = (file[f"expansions/{index}/frames/{step}"] for step in range(len(times)))
-            return tuple(
-                Frame(read_rows(g["mean"], rows), read_rows(g["modes"], rows), g["coefficients"][()])
-                for g in groups
-            )
+            return tuple(Frame(state(g["mean"]), state(g["modes"]), g["coefficients"][()]) for g in groups)
 
     return Expansion(space, law, basis, times, on_each(comm, read_frames))
 
@@ -135,7 +162,7 @@ def load_local_expansions(path: Path) -> tuple[list[LocalExpansion], list[str], 
 
 
 def _check(source: Path, file: h5py.File, *, speak: bool) -> None:
-    check_format(source, file.attrs)
+    check_format(source, file.attrs, FORMAT)
     if file.attrs["doubt"] and speak:
         log.warning("Warning: %s may be inaccurate. %s", source, file.attrs["doubt"])
 

@@ -47,17 +47,17 @@ def write_fields(
 ) -> None:
     """Collective. The nodes are the finite element space's own, so no value is interpolated."""
     (cell_type, order), nodes, data = _cell_layout(space), space.nodes, f"fields{suffix}.h5"
-    steps: list[dict[str, str]] = [{} for _ in times]
+    steps: list[dict[str, tuple[str, bool]]] = [{} for _ in times]
     with writing(space.comm, folder / data, origin) as file:
         points = np.zeros((nodes.owned, 3))
         points[:, : space.domain.gdim] = space.coordinates[: nodes.owned]
         cells = global_numbers(nodes.index_map, nodes.cell_dofs[: len(space.domain.all_cells()), order])
         file.spread("points", points)
         file.spread("cells", cells)
-        for number, (name, step, values) in enumerate(fields):
+        for number, (name, step, values) in enumerate(_viewable(fields)):
             file.spread(f"values/{number}", values[: nodes.owned])
             for shown in steps if step is None else [steps[step]]:
-                shown[name] = f"values/{number}"
+                shown[name] = f"values/{number}", values.ndim > 1
 
     root = Element("Xdmf", Version="3.0")
     domain = SubElement(root, "Domain")
@@ -71,12 +71,32 @@ def write_fields(
         topology = SubElement(grid, "Topology", sizes, TopologyType=cell_type)
         _link(topology, f"{data}:/cells", f"{count} {len(order)}", "Int", cells.itemsize)
         _link(SubElement(grid, "Geometry", GeometryType="XYZ"), f"{data}:/points", f"{nodes.global_size} 3")
-        for name, dataset in shown.items():
-            attribute = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
-            _link(attribute, f"{data}:/{dataset}", str(nodes.global_size))
+        for name, (dataset, is_vector) in shown.items():
+            attribute = SubElement(
+                grid, "Attribute", Name=name, AttributeType="Vector" if is_vector else "Scalar", Center="Node"
+            )
+            _link(attribute, f"{data}:/{dataset}", f"{nodes.global_size}" + " 3" * is_vector)
     ElementTree.indent(root)
     text = ElementTree.tostring(root, encoding="utf-8", xml_declaration=True)
     on_root(space.comm, lambda: (folder / f"fields{suffix}.xdmf").write_bytes(text))
+
+
+def _viewable(fields: Iterable[Field]) -> Iterator[Field]:
+    """A viewer's vectors have three components. Longer ones go one by one."""
+    for name, step, values in fields:
+        if values.ndim == 1:
+            yield name, step, values
+        elif values.shape[1] <= 3:
+            yield name, step, np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
+        else:
+            yield from ((f"{name}[{i}]", step, column) for i, column in enumerate(values.T))
+
+
+def of_state(space: Space, what: str, step: int, state: Array) -> Iterator[Field]:
+    """Each quantity's, named as "c_mean"; or just "mean", if u is the only one."""
+    for quantity in space.quantities:
+        prefix = "" if what and list(space.quantities) == ["u"] else quantity
+        yield "_".join(filter(None, [prefix, what])), step, space.values(state, quantity)
 
 
 def _link(parent: Element, dataset: str, shape: str, kind: str = "Float", size: int = 8) -> None:
@@ -101,10 +121,10 @@ def eigenfields(expansion: Expansion, times: Array) -> Iterator[Field]:
     count = min(_EIGENFIELDS, max(frame.modes.shape[1] for frame in expansion.frames))
     for step, time in enumerate(times):
         matches = np.flatnonzero(np.abs(expansion.times - time) <= 1e-9 * times[-1])
-        modes = (
-            space.nodal(expansion.frames[matches[0]].modes[:, :count]).T / space.unit("u")
-            if len(matches)
-            else np.empty(0)
-        )
+        modes = expansion.frames[matches[0]].modes.T if len(matches) else np.empty(0)
         for i in range(count):
-            yield f"mode_{i + 1}", step, modes[i] if i < len(modes) else np.zeros(space.nodes.size)
+            mode = modes[i] if i < len(modes) else np.zeros(space.size)
+            for (name, _, values), names in zip(
+                of_state(space, f"mode_{i + 1}", step, mode), space.quantities.values(), strict=True
+            ):
+                yield name, step, values / space.unit(names[0])

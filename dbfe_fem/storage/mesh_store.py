@@ -1,5 +1,6 @@
 """A finite element space in an HDF5 file, to be read on any number of ranks."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import basix
@@ -13,6 +14,7 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.fem.space import Space
 from dbfe_fem.geometry.domain import Domain
 from dbfe_fem.parallel import on_each, total
+from dbfe_fem.problem import Component
 from dbfe_fem.storage.hdf5 import Writer, global_numbers, read_rows, reading
 
 
@@ -37,8 +39,8 @@ def write_space(file: Writer, space: Space) -> None:
     file.spread("mesh/dofs", global_numbers(space.nodes.index_map, space.nodes.cell_dofs[:count]))
 
 
-def read_space(path: Path, comm: MPI.Comm) -> tuple[Space, Array]:
-    """The space, and the row (size,) of the stored fields that each of this rank's entries has."""
+def read_space(path: Path, comm: MPI.Comm, units: Mapping[str, float]) -> tuple[Space, Array]:
+    """A space of the components in `units`, and the row of the stored fields that each of its nodes has."""
 
     def share(rows: int) -> slice:
         return slice(rows * comm.rank // comm.size, rows * (comm.rank + 1) // comm.size)
@@ -71,11 +73,13 @@ def read_space(path: Path, comm: MPI.Comm) -> tuple[Space, Array]:
             meshes.create_mesh(comm, cells, element, points, partitioner, links), symmetry=symmetry or None
         ),
         degree,
+        [Component(name) for name in units],
+        units=units,
     )
 
     def read_dofs() -> Array:
         # A cell keeps the order of its nodes, however the mesh is split.
-        rows = np.zeros(space.size, dtype=np.int64)
+        rows = np.zeros(space.nodes.size, dtype=np.int64)
         with reading(path) as file:
             originals = np.asarray(space.mesh.topology.original_cell_index)
             rows[space.nodes.cell_dofs] = read_rows(file["mesh/dofs"], originals)

@@ -91,6 +91,9 @@ def _add_readings(
     for name, values in (*zip("xyz", likelihood.points.T, strict=False), ("t", likelihood.times)):
         _add(group, name, ("reading",), values)
     _add(group, "table", ("reading",), likelihood.noise.sets)
+    group.attrs["tables"] = json.dumps(
+        [{"source": t.source, "fields": t.fields} for t in likelihood.noise.readings]
+    )
     _add(group, "sensor", ("reading",), likelihood.noise.sensors)
     values_at_rows = {name: a.reshape(-1, *a.shape[2:])[rows] for name, a in draws.items()}
     replicas = likelihood.draw(predicted, values_at_rows, rng)

@@ -48,12 +48,12 @@ def _versions() -> str:
     return ", ".join(f"{name} {number}" for name, number in versions.items())
 
 
-def check_format(path: Path, entries: Mapping[str, Any]) -> None:
+def check_format(path: Path, entries: Mapping[str, Any], newest: int = FORMAT) -> None:
     number = entries.get("format")
     if not isinstance(number, Integral):
         raise InputError(f"{path} has no format number, so dbfe-fem did not write it. Check the path.")
-    if int(number) > FORMAT:
+    if int(number) > newest:
         raise InputError(
-            f"{path} is in format {number}, from a newer dbfe-fem, and this one reads format {FORMAT}. "
+            f"{path} is in format {number}, from a newer dbfe-fem, and this one reads format {newest}. "
             "Upgrade the package."
         )

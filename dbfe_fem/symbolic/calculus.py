@@ -81,6 +81,20 @@ def _degree_in_state(expression: Expression) -> int:
     return sum(degrees) if expression.operation == "*" else 1 if expression.operation == "symbol" else 2
 
 
+def ordered(expression: Expression) -> Expression:
+    """With the operands of sums and products in one order, so that a * b equals b * a."""
+    arguments = [ordered(argument) for argument in expression.arguments]
+    if expression.operation in ("+", "*"):
+        arguments.sort(
+            key=lambda part: (
+                not part.is_number(),
+                sorted(part.names),
+                [node.operation for node in part.nodes()],
+            )
+        )
+    return Expression(expression.operation, tuple(arguments), expression.value)
+
+
 def principal_minors(tensor: Sequence[Sequence[Expression]]) -> Iterator[Expression]:
     """Those of two or three rows of a symmetric tensor that is not diagonal there.
 

@@ -288,3 +288,32 @@ def test_stores_flows_maps_and_a_study_agree_on_one_rank_and_three(tmp_path):
     assert found[1]["log_evidence"]["value"] == pytest.approx(found[0]["log_evidence"]["value"], abs=0.1)
     for ours, theirs in zip(*(one["probes"] for one in found), strict=True):
         assert ours["mean"] == pytest.approx(theirs["mean"], abs=0.2 * theirs["std"])
+
+
+def test_coupled_fields_agree_on_one_rank_and_two_and_load_on_one(tmp_path):
+    import dbfe_fem
+
+    path, found = (
+        write_case(
+            tmp_path,
+            mesh={"box": [[0, 0], [1, 1]], "cells": [6, 6]},
+            time={"end": 0.5, "step": 0.1},
+            parameters={"k": lognormal(1, 0.2)},
+            equations={
+                "a": {"diffusivity": "k", "source": "-a * b * 1e9", "velocity": [30, 0]},
+                "b": {"diffusivity": 0, "source": "1e-9 * a"},
+            },
+            boundary={"of": "a", "on": "left", "value": "y"},
+            probes={"points": [[0.5, 0.7]]},
+        ),
+        [],
+    )
+    for ranks in (1, 2):
+        done = dbfe(ranks, "propagate", path)
+        assert done.returncode == 0, done.stderr
+        found.append([probe[key] for probe in summary(path)["probes"] for key in ("mean", "std")])
+    assert found[1] == pytest.approx(found[0], rel=0.01, abs=0)
+    stored = dbfe_fem.load_expansion(tmp_path / "out")
+    assert stored([[0.5, 0.7]], None, stored.xi({}), "b").item() == pytest.approx(
+        found[0][2], abs=found[0][3]
+    )

@@ -209,7 +209,7 @@ REFUSALS = {
     "no UFL form": lambda m: m.equation(m.u * m.v),
     "capacity.*negative": lambda m: m.equation(-heat(m)),
     "diffusivity.*prior of k": lambda m: m.equation(heat(m, normal(m))),
-    "vector-valued": lambda m: Model(fem.functionspace(m.space.mesh, ("Lagrange", 1, (2,))), end=1),
+    "Raviart-Thomas": lambda m: Model(fem.functionspace(m.space.mesh, ("RT", 1)), end=1),
     "continuous Lagrange": lambda m: Model(fem.functionspace(m.space.mesh, ("DG", 1)), end=1),
     "degree = 3": lambda m: Model(m.space.mesh, end=1, degree=3),
     "end = -1": lambda m: Model(m.space, end=-1),

@@ -151,8 +151,8 @@ def test_newer_damaged_and_missing_files_are_refused(stored, tmp_path, name, rea
         read(tmp_path)
     path = shutil.copyfile(stored / name, tmp_path / name)
     with h5py.File(path, "r+") as file:
-        file.attrs["format"] = 2
-    with pytest.raises(InputError, match=r"format 2.*Upgrade"):
+        file.attrs["format"] = 9
+    with pytest.raises(InputError, match=r"format 9.*Upgrade"):
         read(tmp_path)
     path.write_bytes((stored / name).read_bytes()[:5000])
     with pytest.raises(InputError, match="damaged"):
