@@ -9,7 +9,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import pages, speed, studies
+from benchmarks import fields, pages, speed, studies
 from benchmarks.alternatives import alternatives
 from benchmarks.systems import systems
 
@@ -18,6 +18,7 @@ PARTS = {
     for part in (
         *(speed.calibration, speed.ranks, speed.large, alternatives),
         *(speed.propagation, speed.galerkin, speed.size, systems),
+        *(fields.modes, fields.samplers, fields.far_from_gaussian),
         *(studies.paper, studies.coverage, studies.design, studies.validation, studies.measured),
         studies.verdicts,
     )

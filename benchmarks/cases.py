@@ -99,7 +99,7 @@ def observed(
     run = dbfe_fem.simulate(
         dbfe_fem.load(write(folder, tables | {"probes": sensors})), truth, noise=noise, seed=0
     )
-    places = [[*point, t] for t in sensors["times"] for point in sensors["points"]]
+    places = [[*point, t] for t in sensors.get("times", [0]) for point in sensors["points"]]
     header = ",".join([*"xyz"[: len(places[0]) - 1], "t", "value"])
     np.savetxt(
         folder / "readings.csv",

@@ -1,7 +1,7 @@
 """Sizes past which input is refused before any memory is spent on it."""
 
 CELLS = 200_000_000
-MODES = 1_000
+MODES = 10_000
 TERMS = 50_000
 ORDER = 100
 SAMPLES = 10_000_000

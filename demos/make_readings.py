@@ -21,6 +21,7 @@ TRUTH = {
     "aquifer": {"xs": 340, "ys": 260, "leak": 1200, "g": [0.8, -0.5, 1.0, -0.3, 0.4]},
     "heat_sink": {"k": 165, "h": 38, "power": 21.5},
     "immobile": {"D": 0.6, "mobile": 0.28, "rate": 0.04, "sigma": 0.005},
+    "tomography": {"T": 60, "g": np.random.default_rng(3).standard_normal(150)},
     "pumping": {"T": 250, "S": 3e-4, "sigma": 0.02},
     "leaky": {"T": 250, "S": 3e-4, "c": 2000, "sigma": 0.02},
     "permeation": {"D": 6e-10, "c0": 0.8, "sigma": 4e-13},
@@ -47,6 +48,16 @@ def simulated(demo: str, folder: Path) -> None:
     rows = np.column_stack([[(*point, time) for time in times for point in sensors], first])
     header = ",".join([*"xyz"[: len(sensors[0])], "t", "value"])
     write(folder / "readings.csv", header, rows)
+
+
+def tomography(folder: Path) -> None:
+    piezometers = np.array(list(product([15.0, 40, 55, 70, 85], [15.0, 40, 60, 85])))
+    for seed, well in enumerate(("west", "north", "south")):
+        problem = dbfe_fem.load(HERE / "tomography" / f"{well}.toml", readings=False)
+        run = dbfe_fem.simulate(
+            replace(problem, probe_points=piezometers), TRUTH["tomography"], noise=0.02, seed=seed
+        )
+        write(folder / f"{well}.csv", "x,y,value", np.column_stack([piezometers, run.readings]))
 
 
 def theis(folder: Path, rate: float = 600) -> None:
@@ -93,7 +104,7 @@ def make(demo: str, folder: Path) -> None:
     if demo in SURVEYS:
         simulated(demo, folder)
     else:
-        {"pumping": theis, "leaky": hantush, "permeation": permeation}[demo](folder)
+        {"pumping": theis, "leaky": hantush, "permeation": permeation, "tomography": tomography}[demo](folder)
 
 
 if __name__ == "__main__":

@@ -56,6 +56,16 @@ def test_the_readings_of_a_leaky_aquifer_prefer_it_to_a_confined_one():
     assert ranking.strength == "very strong"
 
 
+def test_three_pumping_tests_map_one_field():
+    problems = [dbfe_fem.load(path) for path in sorted(DEMOS.glob("tomography/*.toml"))]
+    result, truth = dbfe_fem.calibrate(problems, seed=1), MAKER["TRUTH"]["tomography"]
+    mean, std = (function.x.array for function in result.field("g"))
+    true = result.pde.space.nodes.function(result.pde.coefficients.modes["g"] @ truth["g"], "g").x.array
+    assert result.verdict == "verified" and std.mean() < 0.5
+    assert np.sqrt(np.mean(((mean - true) / std) ** 2)) < 1.4
+    assert result.draws["T"].mean() == pytest.approx(truth["T"], abs=3 * result.draws["T"].std())
+
+
 def test_the_papers_source_is_found(tmp_path):
     text = (DEMOS / "paper/case.toml").read_text().replace("cells = [50, 50]", "cells = [30, 30]")
     (tmp_path / "case.toml").write_text(

@@ -25,7 +25,7 @@ def add_case_command(commands: Any, name: str, purpose: str, run: Callable[[argp
 def add_commands(commands: Any) -> None:
     parser = add_case_command(commands, "calibrate", "the posterior of every unknown, checked", _calibrate)
     _add_others(parser)
-    parser.add_argument("--method", choices=("dbfe", "direct"), default="dbfe")
+    parser.add_argument("--method", choices=("dbfe", "direct", "laplace"), default="dbfe")
     parser.add_argument("--samples", type=int, metavar="N", help="draws to keep (default: until converged)")
     parser = add_case_command(
         commands, "propagate", "the prior's mean, std and sensitivities of u", _propagate

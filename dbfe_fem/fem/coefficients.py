@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from dbfe_fem.arrays import Array, chunks
+from dbfe_fem.fem.field_maps import FEW_MODES, FieldMap, mixed, on_every_rank
 from dbfe_fem.fem.quadrature import Sites
 from dbfe_fem.parallel import gathered, total
 from dbfe_fem.stochastic.unknowns import Values
@@ -33,7 +34,7 @@ class Places:
 
     count: int
     known: dict[str, Array]
-    modes: dict[str, Array]
+    modes: dict[str, FieldMap]
 
     def symbols(self, values: Values) -> dict[str, Array]:
         """Every symbol, broadcastable to (count, draws). `values` may hold the time, "t"."""
@@ -43,27 +44,29 @@ class Places:
         is_alike = expression.names.isdisjoint([*self.known, *self.modes])
         if is_alike or self.count * draws <= 2 * _CACHED:
             return np.broadcast_to(expression(self.symbols(values)), (self.count, draws))
-        result = np.empty((self.count, draws))
+        result, places = np.empty((self.count, draws)), self
+        if any(modes.shape[1] > FEW_MODES for modes in self.modes.values()):
+            fields = {name: modes @ values[name].T for name, modes in self.modes.items()}
+            places = Places(self.count, self.known | fields, {})
         for rows in chunks(self.count, draws, _CACHED):
-            result[rows] = expression(self.take(rows).symbols(values))
+            result[rows] = expression(places.take(rows).symbols(values))
         return result
 
     def take(self, rows: Array | slice) -> Places:
-        known, modes = ({name: a[rows] for name, a in table.items()} for table in (self.known, self.modes))
-        return Places(_length(rows, self.count), known, modes)
+        known = {name: values[rows] for name, values in self.known.items()}
+        return Places(_length(rows, self.count), known, {name: m[rows] for name, m in self.modes.items()})
 
     def gathered(self, comm: MPI.Comm) -> Places:
         """Every rank's places, on every rank."""
-        parts = comm.allgather(self)
-        known = {name: np.concatenate([part.known[name] for part in parts]) for name in self.known}
-        modes = {name: np.concatenate([part.modes[name] for part in parts]) for name in self.modes}
-        return Places(sum(part.count for part in parts), known, modes)
+        known = {name: gathered(comm, self.known[name]) for name in sorted(self.known)}
+        modes = {name: on_every_rank(comm, self.modes[name]) for name in sorted(self.modes)}
+        return Places(comm.allreduce(self.count), known, modes)
 
 
 class Coefficients:
     """Gives symbols their values. `modes` holds each field's modes as nodal fields, (size, modes)."""
 
-    def __init__(self, modes: Mapping[str, Array], data: Mapping[str, Callable[[Sites], Array]]) -> None:
+    def __init__(self, modes: Mapping[str, FieldMap], data: Mapping[str, Callable[[Sites], Array]]) -> None:
         self.modes, self._data = modes, data
         self._data_at: dict[tuple[Sites, str], Array] = {}
 
@@ -91,7 +94,8 @@ class Coefficients:
     def places(self, sites: Sites, names: Set[str], rows: slice | Array) -> Places:
         known = {name: array[rows, None] for name, array in self.known(sites, names).items()}
         modes = {
-            name: sites.nodal_basis()[rows] @ self.modes[name] for name in sorted(names & self.modes.keys())
+            name: mixed(sites.nodal_basis()[rows], self.modes[name])
+            for name in sorted(names & self.modes.keys())
         }
         return Places(_length(rows, sites.size), known, modes)
 
@@ -99,8 +103,15 @@ class Coefficients:
         self, expression: Expression, sites: Sites, values: Values, draws: int
     ) -> Iterator[tuple[slice, Array]]:
         """Many draws at every site, a few sites at a time: (rows, (rows, draws))."""
+        nodal = {
+            name: modes @ values[name].T
+            for name, modes in self.modes.items()
+            if name in expression.names and modes.shape[1] > FEW_MODES
+        }
         for rows in chunks(sites.size, draws, 1 << 19):
-            yield rows, self.places(sites, expression.names, rows).evaluate(expression, values, draws)
+            places = self.places(sites, expression.names - nodal.keys(), rows)
+            places.known.update({name: sites.nodal_basis()[rows] @ at for name, at in nodal.items()})
+            yield rows, places.evaluate(expression, values, draws)
 
 
 def scattered_rows(sites: Sites, count: float | Array) -> Array:

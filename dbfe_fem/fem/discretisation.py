@@ -8,6 +8,7 @@ import numpy as np
 
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.fem.coefficients import Coefficients
+from dbfe_fem.fem.field_maps import at_nodes
 from dbfe_fem.fem.forms import LUMP_SHARE, Assembler, mass_pattern
 from dbfe_fem.fem.given_values import boundary_shares, initial_shares
 from dbfe_fem.fem.linear_solver import LinearSolver
@@ -66,7 +67,7 @@ class Discretisation:
         self.probe_list = ProbeTaps(problem, space)
         self.probes, self.sensors = self.probe_list.taps, Sensors(space, problem.readings, problem.data)
         self.fields = self._expand_fields(fields or {})
-        nodal_modes = {name: modes(space.coordinates) for name, modes in self.fields.items()}
+        nodal_modes = {name: at_nodes(modes, space.nodes) for name, modes in self.fields.items()}
         data = dict(problem.data)
         self.coefficients = Coefficients(nodal_modes, data)
         self.all_unknowns = Unknowns(

@@ -6,10 +6,12 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError
+from dbfe_fem.fem.field_maps import FieldMap, mixed, tabulated
 from dbfe_fem.fem.meters import probe_name
 from dbfe_fem.fem.probes import PointSites
 from dbfe_fem.fem.sensors import Taps
 from dbfe_fem.fem.space import Space
+from dbfe_fem.parallel import total
 from dbfe_fem.problem import Probe, Problem
 from dbfe_fem.symbolic.state import Slot, slot_of
 
@@ -50,9 +52,11 @@ class ProbeTaps:
                 "equation has acted. Give a later time."
             )
 
-    def nodal(self, values: Array) -> Array:
-        """Values at the nodes (nodes, columns), at each probe; NaN where that is not a point."""
-        return np.vstack([self._sites.read(values), np.full(values.shape[1], np.nan)])[self._points]
+    def nodal(self, modes: FieldMap) -> Array:
+        """A field's modes at each probe; NaN where that is not a point."""
+        sites = self._sites
+        table = total(sites.space.comm, tabulated(mixed(sites.means @ sites.nodal_basis(), modes)))
+        return np.vstack([table, np.full(modes.shape[1], np.nan)])[self._points]
 
 
 def _slots(probe: Probe, row: int, space: Space) -> list[tuple[Slot, dict[str, str]]]:

@@ -7,7 +7,7 @@ from functools import cached_property
 from dbfe_fem.fem.forms import Pattern
 from dbfe_fem.fem.quadrature import Sites
 from dbfe_fem.symbolic.calculus import derivative, ordered, separate, split_by_state
-from dbfe_fem.symbolic.expression import Expression
+from dbfe_fem.symbolic.expression import COMPARISONS, Expression
 from dbfe_fem.symbolic.state import Slot, U, slot_of
 
 
@@ -103,6 +103,12 @@ class Terms:
     def expressions(self) -> list[Expression]:
         products = [term.coefficient for term in self.linear]
         return products + [term.integrand for term in self.nonlinear]
+
+    @property
+    def in_jumps(self) -> frozenset[str]:
+        """The symbols that decide where or when something jumps."""
+        nodes = (node for expression in self.expressions for node in expression.nodes())
+        return frozenset().union(*(node.names for node in nodes if node.operation in (*COMPARISONS, "sign")))
 
     @property
     def operator_moves(self) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dbfe_fem.arrays import evenly
+from dbfe_fem.arrays import Array, evenly
 from dbfe_fem.errors import log
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.decide import decide
@@ -17,6 +17,7 @@ from dbfe_fem.inference.training import fit_rough_steps
 from dbfe_fem.inference.verdicts import Judged, conclude, correct, sample_simulator
 from dbfe_fem.progress import stage
 from dbfe_fem.sampling.evidence import Evidence, bridge
+from dbfe_fem.sampling.informed import Informed
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,32 @@ class Outcome:
     survey: Survey
     rounds: tuple[Round, ...] = ()
     built: Built | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Ending:
+    """What every method ends with. `labels` gives each draw's peak, and `candidates` counts the fits that
+    were looked at. `doubt` says why a peak may have been missed. Runs `failed` in that share of the prior.
+    """
+
+    judged: Judged
+    rounds: tuple[Round, ...]
+    built: Built | None
+    labels: Array
+    candidates: int
+    doubt: str
+    failed: float
+    evidence: Evidence
+    gaussian: Informed | None = None
+
+
+def ending_of(context: Context, outcome: Outcome) -> Ending:
+    judged, survey = outcome.judged, outcome.survey
+    labels, doubt = survey.peaks.label(judged.chains.flat), "; ".join(survey.doubts)
+    evidence = _log_evidence(context, outcome)
+    return Ending(
+        judged, outcome.rounds, outcome.built, labels, survey.candidates, doubt, survey.failed, evidence
+    )
 
 
 def calibrate(
@@ -72,7 +99,7 @@ def calibrate_directly(context: Context) -> Outcome:
     return Outcome(sample_simulator(context, survey), survey)
 
 
-def log_evidence(context: Context, outcome: Outcome) -> Evidence:
+def _log_evidence(context: Context, outcome: Outcome) -> Evidence:
     """That of the density that the chains ran on, corrected by the simulator runs that checked them."""
     judged, built, policy, costs = outcome.judged, outcome.built, context.policy, context.forward.costs()
     draws, respond, cost = judged.chains.flat, context.forward.simulate, costs.simulator

@@ -41,11 +41,17 @@ class Runs:
 class Comparison:
     """Errors are in units of the noise: whitened with the whole covariance, and summed over all readings.
 
-    `spread` is the rms of the std of u over the mesh, where that is known.
+    `spread` is the rms of the std of u over the mesh, where that is known. The `correction` is added to
+    what the sensors would read by the stand-in.
     """
 
     def __init__(
-        self, posterior: Posterior, runs: Runs, stand_in: Callable[[Array], Responses], spread: float = 0.0
+        self,
+        posterior: Posterior,
+        runs: Runs,
+        stand_in: Callable[[Array], Responses],
+        spread: float = 0.0,
+        correction: Array | float = 0.0,
     ) -> None:
         self.posterior, self.runs, exact = posterior, runs, runs.responses
         self._ours = stand_in(runs.scores[:, : len(posterior.inner)])
@@ -62,7 +68,8 @@ class Comparison:
             / np.maximum(exact.probes[sound].std(axis=0), floor)
         )
         with np.errstate(invalid="ignore", over="ignore"):
-            self._errors = predicted - posterior.predict(runs.scores, self._ours.readings)
+            self._predicted = predicted, posterior.predict(runs.scores, self._ours.readings) + correction
+            self._errors = np.subtract(*self._predicted)
             parts = (self._whiten(self._errors), (exact.probes - self._ours.probes) * self._probe_scale)
             self._at_readings, self._at_probes = (
                 np.nan_to_num(np.sum(p**2, axis=1), nan=1e100, posinf=1e100) for p in parts
@@ -80,6 +87,16 @@ class Comparison:
     def error(self, among: Array | None = None) -> float:
         """At readings and probes together; `among` some of the runs, if there are any."""
         return float(np.sqrt((self._at_readings + self._at_probes)[self._chosen(among)].mean()))
+
+    def mean_error(self) -> tuple[Array, float]:
+        """What the sensors read by the simulator, less by the stand-in; and the error that a fresh run would
+        show once that is added.
+        """
+        errors = np.nan_to_num(self._errors[self._sound], nan=1e30, posinf=1e30, neginf=-1e30)
+        left, count = self._whiten(errors - errors.mean(axis=0)), len(errors)
+        return errors.mean(axis=0), float(
+            np.linalg.norm(left) * np.sqrt((1 + 1 / count) / max(count - 1, 1e-9))
+        )
 
     def energies(self, expansion: LocalExpansion) -> Array:
         """The squared norm of each chaos term, in the units of `error`."""
@@ -106,10 +123,7 @@ class Comparison:
     def _log_ratios(self) -> Array:
         """At the runs, of the simulator's density over the stand-in's. Empty if they cannot be told."""
         scores, posterior = self.runs.scores, self.posterior
-        exact, ours = (
-            posterior.height(scores, posterior.predict(scores, r.readings))
-            for r in (self.runs.responses, self._ours)
-        )
+        exact, ours = (posterior.height(scores, predicted) for predicted in self._predicted)
         return exact - ours if np.isfinite(exact).any() and np.isfinite(ours).all() else np.empty(0)
 
     def _weights(self) -> Array:

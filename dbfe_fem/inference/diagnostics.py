@@ -12,6 +12,7 @@ from dbfe_fem.inference.noise import Values
 
 FALSE_ALARMS = 0.01
 MOST_DRAWS = 200
+_MOST_MODES = 100
 HARMLESS_CORRELATION = 0.1
 """A lag-one correlation below this narrows an interval by under a tenth, however certain it is."""
 
@@ -131,7 +132,8 @@ def _conflict(name: str, draws: Array) -> str:
 
 def _is_standard_normal(draws: Array) -> bool:
     """Whether each score keeps its prior quantiles, and no combination of them has narrowed."""
-    count, size = draws.shape
+    # The first modes weigh most, and sampling could not tell of more.
+    count, size = (draws := draws[:, :_MOST_MODES]).shape
     levels = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
     shifts = np.quantile(draws, levels, axis=0) - ndtri(levels)[:, None]
     narrowest = np.linalg.eigvalsh(np.atleast_2d(np.cov(draws.T)))[0]

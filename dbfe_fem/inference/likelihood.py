@@ -30,7 +30,7 @@ class Likelihood:
         self.times = self.noise.times
         strengths = [f"discrepancy.strength_{axis}" for axis in "xyz"[: self.points.shape[1]]]
         self.hyperparameters = ("discrepancy.variance", *strengths) if discrepancy else ()
-        self._names = self.noise.names + self.hyperparameters
+        self.names = self.noise.names + self.hyperparameters
         self._blocks = blocks_of(readings) if discrepancy else []
         self._is_plain = np.ones(len(self.observed), dtype=bool)
         for block in self._blocks:
@@ -70,7 +70,7 @@ class Likelihood:
 
     def noise_std(self, values: Values) -> Array:
         """The noise's standard deviation (count, m), without the discrepancy. Count is 1 for no values."""
-        count = max((np.size(column) for column in values.values()), default=1)
+        count = max((len(np.atleast_1d(column)) for column in values.values()), default=1)
         named = {name: np.atleast_1d(values[name]) for name in self.noise.names}
         return np.sqrt(self.noise.variance(named)) * np.ones((count, 1))
 
@@ -85,23 +85,30 @@ class Likelihood:
                 readings[some, block.index] += scores * np.sqrt(np.maximum(variances, 0))[:, None] @ axes.mT
         return readings
 
+    def weigh(self, residuals: Array, values: Values) -> Array:
+        """The inverse of the covariance times residuals (k, m), for one draw or one a row."""
+        values = {name: np.atleast_1d(np.asarray(values[name], dtype=float)) for name in self.names}
+        if self._dense:
+            return np.vecdot(np.linalg.inv(self._covariance(values, None)), residuals[:, None])
+        weights, noise = self.noise.weigh(residuals, values), self.noise.variance(values)
+        for block in self._blocks:
+            kernel = self._kernel(block, values)[:, None]
+            for some in chunks(len(block.index), kernel.size):
+                index = block.index[some]
+                inverses = np.linalg.inv(kernel + noise[:, index, None] * np.eye(index.shape[1]))
+                weights[:, index] = np.vecdot(inverses, residuals[:, index][:, :, None])
+        return weights
+
     def discrepancy_mean(self, residual: Array, values: Mapping[str, float]) -> Array:
         """The expected discrepancy (m,) at the readings, given observed - predicted (m,) and one draw."""
         draw, mean = self._needed(values, 1), np.zeros(len(residual))
-        weights = np.linalg.solve(self._covariance(draw, None)[0], residual) if self._dense else mean.copy()
-        noise = self.noise.variance(draw)[0]
+        weights = self.weigh(residual[None], draw)[0]
         for block in self._blocks:
-            kernel = self._kernel(block, draw)[0]
-            for some in chunks(len(block.index), kernel.size):
-                index = block.index[some]
-                if not self._dense:
-                    covariances = kernel + noise[index, None] * np.eye(len(kernel))
-                    weights[index] = np.linalg.solve(covariances, residual[index, None])[..., 0]
-                mean[index] = weights[index] @ kernel
+            mean[block.index] = weights[block.index] @ self._kernel(block, draw)[0]
         return mean
 
     def _needed(self, values: Mapping[str, Array] | Mapping[str, float], count: int) -> Values:
-        return {name: np.full(count, values[name], dtype=float) for name in self._names}
+        return {name: np.full(count, values[name], dtype=float) for name in self.names}
 
     def _kernel(self, block: Block, values: Values) -> Array:
         variance, *strengths = (values[name] for name in self.hyperparameters)
@@ -109,7 +116,7 @@ class Likelihood:
 
     def _covariance(self, values: Values, extra: Array | None) -> Array:
         """The dense covariance (count, m, m) of noise and discrepancy."""
-        covariance = self.noise.covariance(values, extra) * np.ones((len(values[self._names[0]]), 1, 1))
+        covariance = self.noise.covariance(values, extra) * np.ones((len(values[self.names[0]]), 1, 1))
         diagonal = np.arange(len(self.observed))
         # An endless correlation time would make the matrix singular.
         covariance[:, diagonal, diagonal] *= 1 + 1e-12

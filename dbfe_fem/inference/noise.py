@@ -95,6 +95,15 @@ class Noise:
             log_volume = log_volume + np.log(new).sum(axis=1)
         return white, log_volume
 
+    def weigh(self, residuals: Array, values: Values) -> Array:
+        """The inverse of the covariance times residuals (count, m)."""
+        weights = self.whiten(residuals, values, None)[0]
+        if self.correlated:
+            kept, new = self._links(values)
+            weights[:, self._to] /= new
+            weights[:, self._from] -= kept * weights[:, self._to]
+        return weights / np.sqrt(self.variance(values))
+
     def draw(self, count: int, values: Values, rng: np.random.Generator) -> Array:
         """Noise (count, m)."""
         size = len(self.times)

@@ -4,6 +4,7 @@ import numpy as np
 
 from dbfe_fem.arrays import Array, evenly
 from dbfe_fem.inference.context import Context
+from dbfe_fem.inference.policy import Policy
 from dbfe_fem.inference.survey import Survey, weigh_peaks
 from dbfe_fem.sampling.convergence import Chains
 from dbfe_fem.sampling.covariance import effective_count
@@ -19,25 +20,18 @@ def find_objection(
     `weights` are those of the survey's draws, by a density with that `error`.
     """
     policy = context.policy
-    if (lost := max(failed, survey.pool.lost, chains.failures / chains.evaluations)) > policy.lost_share:
-        return f"Runs fail in {lost:.1%} of the posterior, which may be cut short there. {FAILURE_REMEDY}"
-    if survey.failed > policy.unsearched_share:
-        return f"Runs fail in {survey.failed:.0%} of the prior, which is left unsearched. {FAILURE_REMEDY}"
-    if not survey.pool.is_whole:
-        return (
-            "The posterior lies along a ridge too long and thin to follow to its ends. Fix or narrow "
-            "one of the unknowns that the readings cannot tell apart."
-        )
-    if not chains.converged:
-        remedy = (
-            "Raise sampler.samples, or leave it out."
-            if policy.samples
-            else "Fix unknowns that the readings cannot tell apart, or set sampler.samples higher."
-        )
-        return (
-            f"The chains did not converge (ESS {chains.ess.min():.0f}, "
-            f"R-hat {chains.rhat.max():.3f}). {remedy}"
-        )
+    if (lost := max(failed, survey.pool.lost)) <= policy.lost_share:
+        if survey.failed > policy.unsearched_share:
+            return (
+                f"Runs fail in {survey.failed:.0%} of the prior, which is left unsearched. {FAILURE_REMEDY}"
+            )
+        if not survey.pool.is_whole:
+            return (
+                "The posterior lies along a ridge too long and thin to follow to its ends. Fix or narrow "
+                "one of the unknowns that the readings cannot tell apart."
+            )
+    if objection := chain_objection(policy, chains, lost):
+        return objection
     held = peak_shares(survey, chains)
     if _imbalance(context, survey, chains, survey.pool.points, weights, error):
         # The fault may be the weighing's, so it is done again with more care, and told where the chains went.
@@ -49,6 +43,22 @@ def find_objection(
                 "Raise sampler.samples, or narrow the priors to one peak at a time."
             )
     return ""
+
+
+def chain_objection(policy: Policy, chains: Chains, failed: float) -> str:
+    """What the chains show by themselves, given the share of the posterior in which other runs `failed`."""
+    if (lost := max(failed, chains.failures / chains.evaluations)) > policy.lost_share:
+        return f"Runs fail in {lost:.1%} of the posterior, which may be cut short there. {FAILURE_REMEDY}"
+    if chains.converged:
+        return ""
+    remedy = (
+        "Raise sampler.samples, or leave it out."
+        if policy.samples
+        else "Fix unknowns that the readings cannot tell apart, or set sampler.samples higher."
+    )
+    return (
+        f"The chains did not converge (ESS {chains.ess.min():.0f}, R-hat {chains.rhat.max():.3f}). {remedy}"
+    )
 
 
 def peak_shares(survey: Survey, chains: Chains) -> Array:

@@ -54,6 +54,20 @@ class Policy:
     training_width: float = 1.3
     """A stand-in learns from draws so many times as wide as those that it is for."""
 
+    # Many unknowns.
+    most_expanded: int = 60
+    """Beyond so many unknowns of u, adjoints cost less than differences, and draws less than an expansion."""
+    most_searched: int = 200
+    """Up to so many, the whole prior is searched after all, if the adjoints meet several peaks or a jump."""
+    steering_error: float = 0.7
+    """A stand-in with that error still gets half of its moves accepted by a sharper one."""
+    dear_move: float = 2e-3
+    """In seconds. Where a density costs more, chains end as soon as they are usable, and a round is
+    judged as the last one would be, since the next would cost several times as much.
+    """
+    steering_evaluations: int = 100_000
+    """The gradients that chains may ask of a stand-in, whatever `budget` is."""
+
     # The expansions.
     expanded_weight: float = 0.005
     most_expansions: int = 12

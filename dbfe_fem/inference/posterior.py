@@ -1,6 +1,6 @@
 """The posterior density of all unknowns, given any way to get u at the readings."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,14 @@ from scipy import sparse
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.inference.likelihood import Likelihood
-from dbfe_fem.problem import Problem
+from dbfe_fem.problem import Problem, Readings
 from dbfe_fem.sampling.density import LogDensity
 from dbfe_fem.stochastic.unknowns import Unknowns, Values
 from dbfe_fem.surrogate.expansions import Responses
+from dbfe_fem.symbolic.calculus import derivative
 from dbfe_fem.symbolic.expression import COORDINATES
+
+_DIFFERENCE = 1e-4
 
 
 class Posterior:
@@ -68,11 +71,11 @@ class Posterior:
         values = self.values(scores if len(scores) == 1 else np.median(scores, axis=0, keepdims=True))
         return {name: float(value[0]) for name, value in values.items() if value.ndim == 1}
 
-    def measure(self, u: Array, values: Values) -> Array:
-        """What the sensors read (count, readings), given u there."""
-        if self._reads_u:
-            return u
-        measured, start, tap = np.empty((len(u), len(self.likelihood.observed))), 0, 0
+    def _symbols(
+        self, u: Array, values: Values
+    ) -> Iterator[tuple[Readings, slice, dict[str, slice], dict[str, Array]]]:
+        """Each set of readings, with its columns, those of its taps in u, and all that it measures."""
+        start, tap = 0, 0
         for part, modes in zip(self._readings, self._modes_at_sensors, strict=True):
             own = slice(start, start := start + len(part.times))
             symbols = {
@@ -82,10 +85,43 @@ class Posterior:
             symbols |= (
                 dict(zip(COORDINATES, part.points.T, strict=False)) | {"t": part.times} | dict(part.known)
             )
-            for name in part.taps:
-                symbols[name] = u[:, tap : (tap := tap + len(part.times))] * part.units.get(name, 1.0)
+            taps = {name: slice(tap, tap := tap + len(part.times)) for name in part.taps}
+            yield part, own, taps, symbols | {n: u[:, at] * part.units.get(n, 1.0) for n, at in taps.items()}
+
+    def measure(self, u: Array, values: Values) -> Array:
+        """What the sensors read (count, readings), given u there."""
+        if self._reads_u:
+            return u
+        measured = np.empty((len(u), len(self.likelihood.observed)))
+        for part, own, _, symbols in self._symbols(u, values):
             measured[:, own] = part.measures(symbols)
         return measured
+
+    def pull(self, scores: Array, u: Array, weights: Array) -> tuple[Array, Array]:
+        """The gradients of the readings' sums with `weights` (k, m): by u, and by the scores at that u.
+
+        They are at one draw, or at one a row.
+        """
+        on_u, gradients = np.zeros((len(weights), u.shape[1])), np.zeros((len(weights), self.dimension))
+        parts = self._symbols(u, self.values(scores))
+        for (part, own, taps, symbols), modes in zip(parts, self._modes_at_sensors, strict=True):
+            for name in part.measures.names & (taps.keys() | self.columns.keys()):
+                loads = weights[:, own] * derivative(part.measures, name)(symbols)
+                if name in taps:
+                    on_u[:, taps[name]] = loads * part.units.get(name, 1.0)
+                else:
+                    gradients[:, self.columns[name]] += loads @ modes.get(name, np.ones((loads.shape[1], 1)))
+        inner, outer = np.hsplit(scores, [len(self.inner)])
+        return on_u, gradients * np.hstack([self.inner.stretches(inner), self.outer.stretches(outer)])
+
+    def slopes(self, scores: Array, predicted: Array) -> tuple[Array, Array]:
+        """The gradients of `height`: by what the sensors would read, and by the scores."""
+        gradients = -scores
+        for column in (self.columns[name].start for name in self.likelihood.names):
+            step = _DIFFERENCE * np.eye(1, self.dimension, column)
+            above, below = (self.height(scores + sign * step, predicted) for sign in (1, -1))
+            gradients[:, column] = (above - below) / (2 * _DIFFERENCE)
+        return self.likelihood.weigh(self.likelihood.observed - predicted, self.values(scores)), gradients
 
     def predict(self, scores: Array, u: Array) -> Array:
         """As `measure`, for normal scores."""
@@ -118,15 +154,21 @@ class Posterior:
         return prior + self.likelihood.log_density(predicted, self.values(scores), extra_variance)
 
     def density(
-        self, respond: Callable[[Array], Responses], extra_variance: Array | None = None
+        self,
+        respond: Callable[[Array], Responses],
+        extra_variance: Array | None = None,
+        correction: Callable[[Array], Array | float] = lambda _: 0.0,
     ) -> LogDensity:
-        """`respond` takes the inner scores. Where its run fails, the density is NaN."""
+        """`respond` takes the inner scores. Where its run fails, the density is NaN. The `correction` takes
+        all scores, and is added to what the sensors would read.
+        """
 
         def log_density(scores: Array) -> Array:
             result = np.empty(len(scores))
             for rows in chunks(len(scores), max(256, len(self.likelihood.observed)), 1 << 20):
                 u = respond(scores[rows, : len(self.inner)]).readings
-                heights = self.height(scores[rows], self.predict(scores[rows], u), extra_variance)
+                predicted = self.predict(scores[rows], u) + correction(scores[rows])
+                heights = self.height(scores[rows], predicted, extra_variance)
                 result[rows] = np.where(np.isnan(u).any(axis=1), np.nan, heights)
             return result
 

@@ -1,6 +1,4 @@
-"""Chains, and what may be said of them. `conclude` is the only source of `verified` for a surrogate, and
-`correct` of `corrected`.
-"""
+"""Chains after a search of the whole prior, and what may be said of them."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -123,7 +121,7 @@ def correct(context: Context, survey: Survey, surrogate: Surrogate, spread: floa
         # A guide that is far off would hide peaks, unless it owns up to its error.
         is_far = error > 2 * policy.largest_error
         guide = posterior.density(surrogate, comparison.extra_variance() if is_far else None)
-        with context.stopwatch.phase("sampling"), _simulator_density(context, policy.budget) as exact:
+        with context.stopwatch.phase("sampling"), simulator_density(context, policy.budget) as exact:
             start = _tempered(context, survey, guide) if is_far else chains.flat
             corrected = delayed_acceptance(guide, exact, start, context.rng, budget=policy.budget)
         if corrected.converged:
@@ -147,7 +145,7 @@ def sample_simulator(context: Context, survey: Survey) -> Judged:
     log.info("Sampling with the simulator")
     stage("Sampling", 0.95, is_counted=True)
     weights = survey.pool.weights
-    with _simulator_density(context, context.policy.samples or _USUAL_RUNS) as density:
+    with simulator_density(context, context.policy.samples or _USUAL_RUNS) as density:
         chains = _sample(context, survey, density, weights, context.forward.costs().simulator)
     objection = find_objection(context, survey, chains, weights, survey.error)
     return Judged(
@@ -159,7 +157,7 @@ def sample_simulator(context: Context, survey: Survey) -> Judged:
 
 
 @contextmanager
-def _simulator_density(context: Context, expected: int) -> Iterator[LogDensity]:
+def simulator_density(context: Context, expected: int) -> Iterator[LogDensity]:
     with counted("runs", expected) as advance:
 
         def simulate(scores: Array) -> Responses:

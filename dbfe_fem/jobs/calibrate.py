@@ -10,14 +10,17 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError, Notice
+from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.inference import calibration as loop
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.diagnostics import prior_notices, residual_notices
+from dbfe_fem.inference.laplace import calibrate_laplace
+from dbfe_fem.inference.many_modes import calibrate_many
 from dbfe_fem.inference.objections import FAILURE_REMEDY
 from dbfe_fem.inference.policy import Policy
 from dbfe_fem.inference.posterior import Posterior
 from dbfe_fem.jobs.calibration import Calibration
-from dbfe_fem.jobs.common import check_method, check_samples, started
+from dbfe_fem.jobs.common import check_method, check_samples, has_waves, started
 from dbfe_fem.jobs.experiment import Experiment
 from dbfe_fem.jobs.findings import Findings, findings_of
 from dbfe_fem.jobs.forward import Forward
@@ -35,7 +38,7 @@ from dbfe_fem.storage.checkpoint import Checkpoint
 def calibrate(
     problem: Problem | Sequence[Problem],
     *,
-    method: Literal["dbfe", "direct"] = "dbfe",
+    method: Literal["dbfe", "direct", "laplace"] = "dbfe",
     samples: int | None = None,
     seed: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -45,7 +48,7 @@ def calibrate(
     `samples` fixes the number of draws; by default the chains run until they converge.
     With a `checkpoint` file, an interrupted run goes on from the search, or from its last finished round.
     """
-    check_method(method, ("dbfe", "direct"))
+    check_method(method, ("dbfe", "direct", "laplace"))
     check_samples(samples)
     with started(problem, seed) as job:
         study, modes = as_one(job.pdes), {name: m for pde in job.pdes for name, m in pde.fields.items()}
@@ -56,18 +59,28 @@ def calibrate(
         forward = JointForward([Forward(pde, job.stopwatch) for pde in job.pdes])
         store = (
             None
-            if checkpoint is None or method == "direct"
+            if checkpoint is None or method != "dbfe"
             else Checkpoint(checkpoint, job.pde, seed, job.pdes[1:])
         )
         state, original_seed = (store and store.load(job.rng)) or (None, job.seed)
-        job = replace(job, seed=original_seed)
+        job, has_many = replace(job, seed=original_seed), _has_many(job.pdes, policy)
 
         def infer(model: Any) -> Findings:
             context = Context(model, posterior, policy, job.rng, job.stopwatch)
-            if method == "direct":
-                return findings_of(context, loop.calibrate_directly(context), forward.probes_at)
-            keep = partial(store.save, rng=job.rng, seed=job.seed) if store else lambda _: None
-            return findings_of(context, loop.calibrate(context, state, keep), forward.probes_at)
+            ending = None
+            if method == "laplace":
+                ending = calibrate_laplace(context, has_many=has_many)
+            elif has_many and state is None:
+                ending = calibrate_many(context, is_direct=method == "direct")
+            if ending is None:
+                keep = partial(store.save, rng=job.rng, seed=job.seed) if store else lambda _: None
+                outcome = (
+                    loop.calibrate_directly(context)
+                    if method == "direct"
+                    else loop.calibrate(context, state, keep)
+                )
+                ending = loop.ending_of(context, outcome)
+            return findings_of(context, ending, forward.probes_at)
 
         found = directed(job.pde.comm, forward, infer)
         scores, evidence = found.chains.flat, found.evidence
@@ -109,6 +122,15 @@ def calibrate(
                 "failed_runs": sum(part.failures for part in forward.parts),
             },
         )
+
+
+def _has_many(pdes: Sequence[Discretisation], policy: Policy) -> bool:
+    """Whether the unknowns are left to the adjoints. Those cannot see a field move a jump."""
+    is_blind = any(pde.terms.in_jumps & pde.fields.keys() for pde in pdes)
+    has_waves(pdes, wanted=bool(policy.fixed_keys))
+    return not policy.fixed_keys and len(pdes[0].unknowns) > (
+        policy.most_searched if is_blind else policy.most_expanded
+    )
 
 
 def _predictions(forward: JointForward, found: Findings) -> tuple[list[Moments], Array, Array]:

@@ -90,6 +90,7 @@ class Calibration(Experiment):
             "efficiency": outcome.efficiency,
             "rank": max((expansion.rank for expansion in expansions), default=0),
             "terms": max((expansion.terms for expansion in expansions), default=0),
+            "informed_directions": outcome.informed,
             "rounds": [asdict(done) for done in outcome.rounds],
             "search": self.search | {"candidates": outcome.candidates, "resolved": not outcome.doubt},
             "peaks": self._peaks(),
@@ -213,7 +214,13 @@ class Calibration(Experiment):
             headline = "Verified: the result agrees with the full simulator"
         count = len(self.summary["peaks"])
         several = [f"The posterior has {count} separate peaks, so its means mislead."] if count > 1 else []
-        return Verdict("good", headline, [*several, self.reason, _SCOPE])
+        informed = (
+            f"The readings inform {self.outcome.informed:,} of {self.posterior.dimension:,} directions among "
+            "the unknowns: in so many, the prior's variance is at least halved."
+        )
+        return Verdict(
+            "good", headline, [*several, self.reason, *[informed] * bool(self.study.fields), _SCOPE]
+        )
 
 
 def _finite(number: float) -> float:

@@ -15,7 +15,7 @@ from dbfe_fem.jobs.study import as_one
 from dbfe_fem.problem import Problem
 from dbfe_fem.problem.readings import described_readings
 from dbfe_fem.report import unknowns
-from dbfe_fem.report.maps import SIGNED, Layer, Maps
+from dbfe_fem.report.maps import Maps
 from dbfe_fem.report.mesh import mesh_pictures, mesh_table
 from dbfe_fem.report.page import Body, Section, Verdict
 from dbfe_fem.simulator.time_grid import check_step
@@ -50,16 +50,12 @@ class Check(Result):
         maps, rng = Maps(pde, pde.sensors.points), np.random.default_rng(self.seed)
         draws = []
         for name, modes in pde.coefficients.modes.items():
-            count = 5 if pde.space.domain.gdim == 1 else max(2, 4 // len(maps.views))
-            fields = modes @ rng.standard_normal((modes.shape[1], count))
             caption = (
                 f"Random draws from the prior of the field {name}. The real field should look like them."
             )
-            if pde.space.domain.gdim == 1:
-                draws.append(maps.curves(caption, name, fields, []))
-            else:
-                layers = [Layer(f"{name}, draw {i}", field, SIGNED) for i, field in enumerate(fields.T, 1)]
-                draws.append(maps.picture(caption, layers))
+            draws.append(
+                maps.draws(caption, name, modes @ rng.standard_normal((modes.shape[1], maps.draw_count)))
+            )
         priors, of = pde.problem.parameters, f" of {pde.problem.name}" * bool(self.others)
         return [
             Section(f"The mesh{of}", [*mesh_pictures(maps, mesh), mesh_table(mesh)]),

@@ -18,6 +18,7 @@ from dbfe_fem.jobs.study import experiments, share_unknowns
 from dbfe_fem.problem import Problem
 from dbfe_fem.progress import Stopwatch, reporting
 from dbfe_fem.simulator.pilot import piloted
+from dbfe_fem.stochastic.karhunen_loeve import MOST_SOLVED
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +80,20 @@ def _naming(name: str | None) -> Iterator[None]:
         yield
     except InputError as error:
         raise (InputError(f"{name}: {error}") if name else error) from None
+
+
+def has_waves(pdes: Sequence[Discretisation], *, wanted: bool) -> bool:
+    """Whether a field has too many modes for any expansion. That is refused where one is `wanted`."""
+    names = [
+        name for pde in pdes for name in pde.unknowns.modes if name in pde.fields and pde.fields[name].waves
+    ]
+    if names and wanted:
+        raise InputError(
+            f"fields.{names[0]} has over {MOST_SOLVED:,} modes, too many for the expansion that `design`, "
+            "the method gpc, and solver.rank, order, focus or max_terms ask for. Keep fewer modes, or leave "
+            "that out."
+        )
+    return bool(names)
 
 
 def check_method(method: str, known: Sequence[str]) -> None:

@@ -2,22 +2,27 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 from dolfinx import fem
 
-from dbfe_fem.arrays import Array
+from dbfe_fem.arrays import Array, chunks, evenly
+from dbfe_fem.fem.field_maps import FEW_MODES, FieldMap, Implicit
 from dbfe_fem.jobs.result import Uncertain
 from dbfe_fem.propagation.expansion import Expansion
-from dbfe_fem.report.maps import SIGNED, SPREAD, Layer, Maps
+from dbfe_fem.report.maps import SIGNED, SPREAD, VALUE, Layer, Maps
 from dbfe_fem.report.page import Picture, Table
 from dbfe_fem.report.solution import moments_pictures, probe_table
 from dbfe_fem.storage.expansion_file import write_expansions
 from dbfe_fem.storage.fields_file import Field, eigenfields, write_fields
 from dbfe_fem.storage.provenance import provenance
 from dbfe_fem.surrogate.expansions import LocalExpansion
+
+_DRAWS_FOR_MAPS = 1000
+"""Where a field has no table, and so each draw is dear."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,19 +38,24 @@ class Experiment(Uncertain):
     expansions: tuple[Expansion, ...]
     at_readings: tuple[LocalExpansion, ...]
 
-    def field_moments(self, name: str, modes: Array) -> tuple[Array, Array]:
-        """A random field's posterior mean and std at the places where its `modes` (places, modes)
-        are given.
-        """
+    def field_moments(self, name: str, modes: FieldMap) -> tuple[Array, Array]:
+        """A random field's posterior mean and std at the places that its `modes` lead to."""
         draws = self.draws[name].reshape(-1, modes.shape[1])
-        centred = draws - draws.mean(axis=0)
-        return modes @ draws.mean(axis=0), np.sqrt(
-            np.vecdot(modes @ (centred.T @ centred / len(draws)), modes)
-        )
+        mean, squares = draws.mean(axis=0), np.zeros(modes.shape[0])
+        draws = draws[evenly(len(draws), _DRAWS_FOR_MAPS)] if isinstance(modes, Implicit) else draws
+        spread = (draws - mean) / np.sqrt(len(draws))
+        spread = np.linalg.qr(spread, mode="r") if modes.shape[1] <= FEW_MODES else spread
+        for rows in chunks(len(spread), modes.shape[0], 1 << 22):
+            squares += np.sum((modes @ spread[rows].T) ** 2, axis=1)
+        return modes @ mean, np.sqrt(squares)
+
+    @cached_property
+    def _maps(self) -> dict[str, tuple[Array, Array]]:
+        return {name: self.field_moments(name, modes) for name, modes in self.pde.coefficients.modes.items()}
 
     def field(self, name: str) -> tuple[fem.Function, fem.Function]:
         """A random field's posterior mean and std."""
-        (mean, std), nodes = self.field_moments(name, self.pde.coefficients.modes[name]), self.pde.space.nodes
+        (mean, std), nodes = self._maps[name], self.pde.space.nodes
         return nodes.function(mean, f"{name}_mean"), nodes.function(std, f"{name}_std")
 
     def probes(self) -> list[dict[str, Any]]:
@@ -78,19 +88,30 @@ class Experiment(Uncertain):
     def _fields(self) -> Iterator[Field]:
         yield from super()._fields()
         yield from eigenfields(self.expansions[0], self.moments.times) if self.expansions else ()
-        for name, modes in self.pde.coefficients.modes.items():
-            mean, std = self.field_moments(name, modes)
+        for name, (mean, std) in self._maps.items():
             yield f"{name}_mean", None, mean
             yield f"{name}_std", None, std
 
     def pictures(self, maps: Maps) -> list[Picture | Table]:
         fields = []
-        for name, modes in self.pde.coefficients.modes.items():
-            mean, std = self.field_moments(name, modes)
-            caption = f"The field {name} as the readings reveal it, and how uncertain it remains."
-            fields.append(
-                maps.picture(
-                    caption, [Layer(f"mean of {name}", mean, SIGNED), Layer(f"std of {name}", std, SPREAD)]
-                )
+        for name, (mean, std) in self._maps.items():
+            draws, modes = (
+                self.draws[name].reshape(-1, self.draws[name].shape[2]),
+                self.pde.coefficients.modes[name],
             )
+            prior = np.sqrt(self.pde.fields[name].variance(self.pde.space.coordinates))
+            layers = [
+                Layer(f"mean of {name}", mean, SIGNED),
+                Layer(f"std of {name}", std, SPREAD),
+                Layer("fall of the std, in % of the prior's", 100 * (1 - std / (prior + 1e-300)), VALUE),
+            ]
+            caption = (
+                f"The field {name} as the readings reveal it, how uncertain it remains, and where they tell "
+                "most."
+            )
+            fields.append(maps.picture(caption, layers))
+            caption = (
+                f"Draws from the posterior of {name}. Each fits the readings; the mean is smoother than any."
+            )
+            fields.append(maps.draws(caption, name, modes @ draws[evenly(len(draws), maps.draw_count)].T))
         return [*fields, *moments_pictures(self.moments, maps), probe_table(self.probes())]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dbfe_fem.arrays import Array, chunks, evenly
-from dbfe_fem.inference.calibration import Outcome, log_evidence
+from dbfe_fem.inference.calibration import Ending
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.state import Round
 from dbfe_fem.inference.verdicts import Judged
@@ -14,7 +14,7 @@ from dbfe_fem.sampling.evidence import Evidence
 
 _PREDICTED_DRAWS = 200, 400
 """The fewest, and the most where they are cheap."""
-_DRAWS_FOR_MOMENTS = 8000
+_DRAWS_FOR_MOMENTS, _DRAWS_FOR_PROBES = 8000, 1000
 _LARGEST_PROBE_ERROR = 0.15
 """As a share of the probes' std. Beyond it, u is taken from the simulator."""
 _UNEXPANDED_SHARE = 0.01
@@ -24,6 +24,7 @@ _UNEXPANDED_SHARE = 0.01
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Findings(Judged):
     """`labels` gives each draw's peak. `stored` lists the slots that have an expansion, the busiest first.
+    The readings have at least halved the prior's variance in so many `informed` directions.
 
     `readings` is u at the flattened draws `rows`, and `probes` is u at many draws, where they are known.
     `parts` lists slots, each with its basis at the draws that it serves, if the expansions give the maps.
@@ -35,6 +36,7 @@ class Findings(Judged):
     candidates: int
     doubt: str
     failed: float
+    informed: int
     stored: list[int]
     evidence: Evidence
     are_stored_rough: bool
@@ -46,9 +48,15 @@ class Findings(Judged):
     trusts_stand_in: bool
 
 
-def findings_of(context: Context, outcome: Outcome, probes_at: Mapping[bytes, Array]) -> Findings:
+def _informed(outcome: Ending) -> int:
+    if outcome.gaussian:
+        return int(np.sum(outcome.gaussian.stds**2 < 0.5))
+    return int(np.sum(np.linalg.eigvalsh(np.atleast_2d(np.cov(outcome.judged.chains.flat.T))) < 0.5))
+
+
+def findings_of(context: Context, outcome: Ending, probes_at: Mapping[bytes, Array]) -> Findings:
     """`probes_at` holds the probes of the simulator's runs."""
-    judged, built, survey = outcome.judged, outcome.built, outcome.survey
+    judged, built = outcome.judged, outcome.built
     scores = context.inner(judged.chains.flat)
     some = scores[evenly(len(scores), _DRAWS_FOR_MOMENTS)]
     slots, serving = (built.slots, built.serving) if built else ((), ())
@@ -66,18 +74,20 @@ def findings_of(context: Context, outcome: Outcome, probes_at: Mapping[bytes, Ar
         probes = np.array([probes_at[row.tobytes()] for row in scores if row.tobytes() in probes_at])
     elif built and is_close:
         readings = built.surrogate(scores[rows]).readings if is_expanded else None
-        some = some[evenly(len(some), int(max(1000, context.policy.search_seconds / (cost + 1e-9))))]
+        least = _PREDICTED_DRAWS[1] if outcome.gaussian else _DRAWS_FOR_PROBES
+        some = some[evenly(len(some), int(max(least, context.policy.search_seconds / (cost + 1e-9))))]
         size = len(context.posterior.likelihood.observed)
         probes = np.vstack([built.surrogate(some[part]).probes for part in chunks(len(some), size, 1 << 22)])
     return Findings(
         **vars(judged),
         rounds=outcome.rounds,
-        labels=survey.peaks.label(judged.chains.flat),
-        candidates=survey.candidates,
-        doubt="; ".join(survey.doubts),
-        failed=survey.failed,
+        labels=outcome.labels,
+        candidates=outcome.candidates,
+        doubt=outcome.doubt,
+        failed=outcome.failed,
+        informed=_informed(outcome),
         stored=stored,
-        evidence=log_evidence(context, outcome),
+        evidence=outcome.evidence,
         are_stored_rough=not set(stored) <= set(serving),
         unconverged=sum(slots[slot].solved.unconverged for slot in serving),
         rows=rows,

@@ -33,6 +33,7 @@ _LEAST_RETRIES = 2
 _WORTH_OF_EXACTNESS = 0.5
 """Nominal seconds, doubled for each level. The simulator itself never has to be made sharper."""
 _ROUGH_STEPS = 10
+_TRACEABLE_LEVELS = 3
 _STEADY_RUNS = 6
 """So many steady runs show about as many fields as one run in time."""
 _WORTH_THE_RISK = 0.6
@@ -54,6 +55,7 @@ class Forward:
         self.simulator = Simulator(pde)
         self.runner, self._propagator = Runner(self.simulator), Propagator(pde)
         self.grid = self.simulator.regular_grid(np.inf)
+        self.traceable: dict[int, Ensemble | None] = {}
         self.expansions: dict[int, Expansion] = {}
         self.evaluations = self.failures = self._peaks = 0
         self._chosen: TimeGrid | None = None
@@ -104,6 +106,26 @@ class Forward:
         is_spanned = self._reduced and recipe.adjoints is None
         self._spanned = (scores.min(axis=0), scores.max(axis=0)) if is_spanned else None
         self._price()
+
+    def fit_traceable(self, scores: Array, level: int) -> bool:
+        pde, grid, whole, self._spanned = self.pde, self.grid, self.runner.whole, None
+        recipe = Recipe.for_many_modes(
+            min(level, _TRACEABLE_LEVELS), _STEADY_RUNS if pde.problem.is_steady else 3
+        )
+        width = 2 * recipe.most
+        price = reduced_price(pde, grid, width) + costs.FLOP * recipe.patches * width**2
+        if is_exact := bool(whole) and (
+            level > _TRACEABLE_LEVELS or price > _WORTH_THE_RISK * self._costs.simulator
+        ):
+            self._reduced = None
+        else:
+            with self.stopwatch.phase("reduction"), suppress(ConvergenceError, np.linalg.LinAlgError):
+                self._reduced = reduce(
+                    self.runner, grid, pde.unknowns.from_scores(scores), len(scores), recipe
+                )
+        self.traceable[level] = self._reduced or whole
+        self._price()
+        return not is_exact and level < _TRACEABLE_LEVELS + bool(whole)
 
     def _start(self, scores: Array) -> Array | None:
         """The stand-in's fields, if they span the runs at such draws."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.jobs.derivatives import Derivatives
 from dbfe_fem.jobs.forward import Forward
 from dbfe_fem.stochastic.plans import Plan
 from dbfe_fem.stochastic.unknowns import InputLaw
@@ -37,7 +38,7 @@ class JointForward:
     """
 
     def __init__(self, parts: Sequence[Forward]) -> None:
-        self.parts = parts
+        self.parts, self._derivatives = parts, [Derivatives(part) for part in parts]
         self.probes_at: dict[bytes, Array] = {}
         self.local: dict[int, list[LocalExpansion]] = {}
         self.readings = _spans(len(part.pde.sensors.times) for part in parts)
@@ -68,6 +69,28 @@ class JointForward:
         responses = _joined([part.simulate(scores) for part in self.parts])
         self.probes_at |= zip(map(np.ndarray.tobytes, scores), responses.probes, strict=True)
         return responses
+
+    def linearise(self, point: Array) -> Array:
+        return np.concatenate([part.linearise(point) for part in self._derivatives])
+
+    def push(self, directions: Array) -> Array:
+        return np.hstack([part.push(directions) for part in self._derivatives])
+
+    def pull(self, weights: Array) -> Array:
+        return np.sum(
+            [part.pull(weights[:, own]) for part, own in zip(self._derivatives, self.readings, strict=True)],
+            axis=0,
+        )
+
+    def fit_traceable(self, scores: Array, level: int) -> bool:
+        return max(part.fit_traceable(scores, level) for part in self.parts)
+
+    def trace(self, scores: Array, level: int) -> Array:
+        return np.hstack([part.trace(scores, level) for part in self._derivatives])
+
+    def pull_traced(self, weights: Array) -> Array:
+        parts = zip(self._derivatives, self.readings, strict=True)
+        return np.sum([part.pull_traced(weights[:, own]) for part, own in parts], axis=0)
 
     def expand(self, slot: int, plan: Plan, budget: float) -> Solved:
         """It succeeds in all experiments, or in none."""

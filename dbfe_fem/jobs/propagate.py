@@ -1,9 +1,12 @@
 """Pushes the prior through the equation."""
 
+from dataclasses import replace
 from typing import Literal
 
+import numpy as np
+
 from dbfe_fem.errors import InputError, Notice
-from dbfe_fem.jobs.common import Job, check_method, check_samples, started
+from dbfe_fem.jobs.common import Job, check_method, check_samples, has_waves, started
 from dbfe_fem.jobs.propagation import LARGE_ERROR, Propagation
 from dbfe_fem.problem import Problem
 from dbfe_fem.progress import stage
@@ -17,6 +20,9 @@ from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.sobol import sobol_indices
 from dbfe_fem.stochastic.unknowns import InputLaw
+
+_SPARE_RUNS = 4
+"""Times the inverse square of the tolerance: about what Monte Carlo needs."""
 
 
 def propagate(
@@ -40,6 +46,18 @@ def propagate(
             grid = prior_grid(simulator)
         if method == "mc":
             return _monte_carlo(job, runner, grid, samples or 1000)
+        if has_waves(job.pdes, wanted=method == "gpc" or problem.solver.asks_for_expansion):
+            count = int(
+                np.clip(_SPARE_RUNS / problem.solver.tolerance**2, 100, max(100, problem.solver.budget))
+            )
+            drawn_alone = _monte_carlo(job, runner, grid, count)
+            obstacle = "so many modes take a simulator run for each draw" * (
+                drawn_alone.error > problem.solver.tolerance
+            )
+            return replace(
+                drawn_alone,
+                warnings=(*job.warnings, *_accuracy_notices(problem, drawn_alone.error, obstacle)),
+            )
         grid = through_uncertain_switches(simulator, grid, [InputLaw(job.pde.unknowns)])
         found = refine(Propagator(job.pde, method), runner, grid, job.rng, job.stopwatch)
         expansion, drawn = found.solution.expansion, found.drawn

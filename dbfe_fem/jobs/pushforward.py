@@ -56,6 +56,7 @@ class Pushforward:
         self._job, self._forward, unknowns = job, Forward(job.pde, job.stopwatch), job.pde.unknowns
         self.simulator = self._forward.simulator
         self._scores = unknowns.to_scores(draws) if len(unknowns) else np.empty((2, 0))
+        self._has_many = len(unknowns) > Policy.most_expanded
         self._laws = on_root(job.pde.comm, self._fit_laws) if len(unknowns) else [InputLaw(unknowns)]
         self._forward.fit_steps(self._laws, Tolerance())
         if job.pde.problem.step is None:
@@ -67,7 +68,14 @@ class Pushforward:
                 self._forward.fit_steps(self._laws, Tolerance(partial(_rms_share, allowed), allowed.min()))
 
     def _fit_laws(self) -> list[InputLaw]:
-        """A Gaussian for each peak."""
+        """A Gaussian for each peak; or, to choose steps by where no expansion is made, a thin one."""
+        if self._has_many:
+            some = self._scores[evenly(len(self._scores), _MOST_STRAYS)]
+            return [
+                InputLaw(
+                    self._job.pde.unknowns, some.mean(axis=0), (some - some.mean(axis=0)).T / len(some) ** 0.5
+                )
+            ]
         scores = self._scores[evenly(len(self._scores), 4000)]
         labels = np.minimum(
             separate_peaks(scores, np.random.default_rng(self._job.seed)), Policy.most_expansions - 1
@@ -85,7 +93,7 @@ class Pushforward:
 
     def by_expansion(self, count: int) -> Pushed | None:
         """None if simulator runs do not bear the expansions out."""
-        if not self._scores.size:
+        if not self._scores.size or self._has_many:
             return None
         scores = self._scores[evenly(len(self._scores), count)]
         settings = self._job.pde.problem.solver

@@ -208,7 +208,7 @@ class Block:
         loads = [part.on(subspace.tested(part).T) for part in self.loads]
         boundary, initial = ([p.on(subspace.given(p).T) for p in ps] for ps in (self.boundary, self.initial))
         algebra = Dense(np.arange(subspace.width) < subspace.held)
-        ensemble = Ensemble(algebra, mass, stiffness, loads, boundary, initial, [], None, None, None)
+        ensemble = Ensemble(algebra, mass, stiffness, loads, boundary, initial, [], None, None, None, False)
         batch = Batch(ensemble, self.draws, self.count, Precision(0.0))
 
         def solve(origin: Array, guess: Array, instant: Instant) -> Array:

@@ -34,8 +34,9 @@ _ROUND_OFF = 1e-7
 class Recipe:
     """A reduced model of at most `most` fields of either kind, from so many simulator `runs`.
 
-    `tolerance` is for its coefficients and its adjoint fields, whose runs are as many as `adjoints` says; if
-    that is None, there are none. `state_tolerance` is for its eigenfields.
+    `tolerance` is for its coefficients and its adjoint fields, which are of the level `adjoints`; if
+    that is None, there are none. `state_tolerance` is for its eigenfields. With `patches`, a coefficient that
+    holds a random field is taken on so many.
     """
 
     runs: int
@@ -43,11 +44,26 @@ class Recipe:
     state_tolerance: float
     most: int
     adjoints: int | None
+    adjoint_runs: int = 0
+    patches: int = 0
 
     @classmethod
     def of_level(cls, level: int, runs: int) -> "Recipe":
         """Each level is ten times as precise. A draw's cost goes as the cube of the fields."""
-        return cls(runs, 1e-2 * 0.1**level, 1e-2 * 0.1**level, 60 + 30 * level, level)
+        return cls(runs, 1e-2 * 0.1**level, 1e-2 * 0.1**level, 60 + 30 * level, level, max(1, level))
+
+    @classmethod
+    def for_many_modes(cls, level: int, effort: int) -> "Recipe":
+        """No few fields span the runs, so the counts decide, and not the tolerances."""
+        return cls(
+            12 * effort * level,
+            1e-3,
+            1e-4,
+            50 + 55 * level,
+            1,
+            2 * effort * level,
+            (1024, 8192, 32768)[level - 1],
+        )
 
     def without_adjoints(self, runs: int) -> "Recipe":
         """The eigenfields then have to be about as precise as both kinds were together."""
@@ -147,7 +163,7 @@ def _adjoints(
     if level is None:
         return kept
     is_uncertain = pde.terms.operator_is_uncertain(pde.unknowns.columns.keys())
-    for row in rows[evenly(len(rows), max(1, level) if is_uncertain else 1)].tolist():
+    for row in rows[evenly(len(rows), recipe.adjoint_runs if is_uncertain else 1)].tolist():
         state, fields = snapshots.state(row, middle), np.empty((pde.space.size, 0))
         with suppress(ConvergenceError), counted("the sensors' adjoint fields"):
             stepper = simulator.stepper(select(draws, row))

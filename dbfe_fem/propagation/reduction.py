@@ -16,11 +16,12 @@ from dbfe_fem.fem.quadrature import Sites
 from dbfe_fem.fem.terms import NonlinearTerm, Term
 from dbfe_fem.parallel import gathered, total
 from dbfe_fem.progress import counted
+from dbfe_fem.propagation.patches import PatchedMatrix, Patches
 from dbfe_fem.propagation.reduced_basis import Recipe, ReducedBasis, reduced_basis
 from dbfe_fem.propagation.regression import Regression, regress
 from dbfe_fem.propagation.runner import Runner
 from dbfe_fem.simulator import costs
-from dbfe_fem.simulator.batches import Dense
+from dbfe_fem.simulator.batches import Dense, Operation
 from dbfe_fem.simulator.ensemble import Assembled, AssembledNonlinear, Ensemble
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select
@@ -38,7 +39,7 @@ def reduce(runner: Runner, grid: TimeGrid, draws: Values, count: int, recipe: Re
     """From `count` training draws, of which the first are simulated. Collective."""
     basis = reduced_basis(runner, grid, draws, recipe)
     with counted("projecting the equation"):
-        return Reduction(runner.pde, basis, grid, draws, count, recipe.tolerance).ensemble()
+        return Reduction(runner.pde, basis, grid, draws, count, recipe).ensemble()
 
 
 def reduction_cost(pde: Discretisation, grid: TimeGrid, runs: int) -> float:
@@ -54,7 +55,11 @@ def reduced_price(pde: Discretisation, grid: TimeGrid, width: int) -> float:
 
 
 class Reduction:
-    """Coefficients are learnt from `count` training `draws`, to `tolerance` of how much they differ."""
+    """Coefficients are learnt from `count` training `draws`, to the recipe's tolerance of how much they
+    differ.
+
+    If it has patches, those serve any that holds a field, about its value at the first draw.
+    """
 
     def __init__(
         self,
@@ -63,18 +68,23 @@ class Reduction:
         grid: TimeGrid,
         draws: Values,
         count: int,
-        tolerance: float,
+        recipe: Recipe,
     ) -> None:
         self.pde, self.basis, self.fields, self.draws, self.count = pde, basis, basis.fields, draws, count
         self.width = basis.fields.shape[1]
         self._times = grid.stage_times
-        self._regress = partial(regress, tolerance=tolerance)
+        self._regress = partial(regress, tolerance=recipe.tolerance)
+        self._patch_count, self._assembly = recipe.patches, 0.0
+        self._patches: dict[Sites, Patches] = {}
 
     def ensemble(self) -> Ensemble:
         """Collective."""
         pde, terms, coordinates = self.pde, self.pde.terms, self._coordinates()
         return Ensemble(
-            Dense(np.arange(self.width) < self.basis.held),
+            Dense(
+                np.arange(self.width) < self.basis.held,
+                inverts=not (self._patch_count and pde.problem.is_steady),
+            ),
             [self._matrix(term) for term in terms.mass],
             [self._matrix(term) for term in terms.stiffness],
             [self._vector(term, self.fields) for term in terms.loads],
@@ -84,6 +94,8 @@ class Reduction:
             pde.sensors.sites.read(self.fields),
             pde.probes.read(self.fields),
             self.fields,
+            terms.is_symmetric,
+            self._assembly,
         )
 
     def _coordinates(self) -> Array:
@@ -147,9 +159,47 @@ class Reduction:
 
         if certain := self._certain(term, assemble):
             return certain
+        if patches := self._patched(term):
+            tests, trials = (
+                np.vstack([patches.means(pair[side], self.fields) for pair in term.pattern])
+                for side in (0, 1)
+            )
+            matrix = PatchedMatrix.of(tests, trials, patches.weights)
+            places, rest = self._about_typical(term, patches, assemble, matrix)
+            self._assembly += tests.size * self.width / 2
+            return Assembled(term, places, replace(matrix, rest=rest), matrix.pull)
         learnt = self._learn(term, assemble, self.width**2)
+
+        def pull(left: Array, right: Array | None) -> Array:
+            assert right is not None
+            return learnt.fit.T @ (
+                learnt.exact @ (left[:, :, None] * right[:, None]).reshape(len(left), -1).T
+            )
+
         places = self._places(term.sites, term.shape, learnt.rows)
-        return Assembled(term, places, lambda values: (learnt.fit @ values).T @ learnt.exact)
+        return Assembled(term, places, lambda values: (learnt.fit @ values).T @ learnt.exact, pull)
+
+    def _patched(self, term: Term) -> Patches | None:
+        if not self._patch_count or term.shape.names.isdisjoint(self.pde.fields):
+            return None
+        if (sites := term.sites) not in self._patches:
+            sizes, sketch = np.abs(sites.weights), self.fields @ _sketch(self.width)
+            # Patches are smaller where the fields are large.
+            importance = sizes * sum(
+                np.sum((sites.basis(slot) @ sketch) ** 2, axis=1) for slot, _ in term.pattern
+            )
+            importance, sizes = (a / (total(self.pde.comm, a.sum()) + 1e-300) for a in (importance, sizes))
+            self._patches[sites] = Patches(sites, importance + sizes / 4, self._patch_count)
+        return self._patches[sites]
+
+    def _about_typical(
+        self, term: Term, patches: Patches, exactly: Operation, by_patches: Operation
+    ) -> tuple[Places, Array]:
+        """The patches as places, and what they leave out of the term at the first draw."""
+        typical = {**select(self.draws, 0), "t": self._times[[len(self._times) // 2]]}
+        places = patches.places(self.pde.coefficients, term.shape)
+        exact = exactly(self.pde.coefficients.evaluate(term.shape, term.sites, typical)[:, None])
+        return places, exact - by_patches(places.evaluate(term.shape, typical, 1))
 
     def _tested(self, sites: Sites, test: Slot, tests: Array, values: Array) -> Array:
         return total(self.pde.comm, sites.residuals(test, values).T @ tests)
@@ -167,11 +217,13 @@ class Reduction:
         assemble = partial(self._tested, term.sites, term.test, tests)
         if certain := self._certain(term, assemble):
             return certain
+        if patches := self._patched(term):
+            rule = patches.weights[:, None] * patches.means(term.test, tests)
+            places, rest = self._about_typical(term, patches, assemble, lambda values: values.T @ rule)
+            return Assembled.vector(term, places, rule, rest)
         learnt = self._learn(term, assemble, self.width)
         rule = self._quadrature(term.sites, term.test, tests, learnt)
-        return Assembled(
-            term, self._places(term.sites, term.shape, learnt.rows), lambda values: values.T @ rule
-        )
+        return Assembled.vector(term, self._places(term.sites, term.shape, learnt.rows), rule)
 
     def _nonlinear(self, term: NonlinearTerm) -> AssembledNonlinear:
         sites, times, (u, simulated) = term.sites, self.basis.snapshots.times, self.basis.snapshots.nodal()
@@ -213,7 +265,7 @@ class Reduction:
             term,
             self._places(sites, term.integrand, learnt.rows),
             trials,
-            lambda values: values.T @ rule,
+            rule,
             lambda name, slopes: ((slopes.T[:, None] * rule.T) @ trials[name]).reshape(slopes.shape[1], -1),
         )
 

@@ -12,6 +12,7 @@ from scipy import sparse
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.admissibility import Admissible
+from dbfe_fem.fem.field_maps import FEW_MODES
 from dbfe_fem.parallel import shared_out
 from dbfe_fem.progress import counted
 from dbfe_fem.propagation.block import Block, block_cost
@@ -81,7 +82,7 @@ class Runner:
     def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.pde = simulator, simulator.pde
         self.precision = Precision(STEPS_SHARE * TIME_SHARE * self.pde.problem.solver.tolerance)
-        self._admissible, self._failed_block = Admissible(self.pde), 0
+        self.admissible, self._failed_block = Admissible(self.pde), 0
         self._start: Array | None = None
 
     @cached_property
@@ -90,33 +91,36 @@ class Runner:
         return WholeMesh(self.pde) if self.pde.space.global_size <= largest else None
 
     @cached_property
-    def _whole(self) -> Ensemble:
-        assert self._mesh is not None
-        return self._mesh.ensemble()
+    def whole(self) -> Ensemble | None:
+        """The simulator as an ensemble, if the mesh is small enough."""
+        return self._mesh.ensemble() if self._mesh else None
 
     @cached_property
     def _split(self) -> Ensemble | None:
         """The whole mesh with PETSc's solves, for ranks to split the draws."""
-        if self.pde.comm.size == 1 or self._mesh is None:
+        if self.pde.comm.size == 1 or self._mesh is None or self.whole is None:
             return None
-        return replace(self._whole, algebra=self._mesh.sparse_algebra())
+        return replace(self.whole, algebra=self._mesh.sparse_algebra())
 
     def price(self, grid: TimeGrid, reduced: Ensemble | None = None) -> float:
         """Of one draw among many, in nominal seconds. Blocks may do better, and are not counted on."""
         pde, lone = self.pde, costs.simulator_cost(self.pde, grid)
         alone = costs.OWN_SWITCHES if self.simulator.uncertain_conditions else 0.0
         if reduced:
-            return alone + costs.ensemble_cost(pde, grid, reduced.algebra, reduced.moving_sites)
+            solves = costs.ensemble_cost(pde, grid, reduced.algebra, reduced.moving_sites)
+            return alone + solves + costs.FLOP * reduced.assembly
         if pde.space.global_size > LARGEST_ENSEMBLE or self._mesh is None:
             return lone
         return min(lone, alone + costs.ensemble_cost(pde, grid, self._mesh.algebra, costs.moving_sites(pde)))
 
     def ensemble(self, grid: TimeGrid) -> Ensemble | None:
         """The simulator as an ensemble, where that is the cheaper way to run it."""
-        return self._whole if self.price(grid) < costs.simulator_cost(self.pde, grid) else None
+        return self.whole if self.price(grid) < costs.simulator_cost(self.pde, grid) else None
 
     def suits_block(self, grid: TimeGrid, count: int) -> bool:
-        if self.simulator.uncertain_conditions or count <= self._failed_block:
+        # Runs with many modes have few fields in common.
+        is_rich = sum(self.pde.unknowns.modes.values()) > FEW_MODES
+        if self.simulator.uncertain_conditions or count <= self._failed_block or is_rich:
             return False
         each = self.price(grid) if count > 1 else costs.simulator_cost(self.pde, grid)
         return block_cost(self.pde, grid, count, self._start is not None) < _WORTH_A_BLOCK * count * each
@@ -183,7 +187,7 @@ class Runner:
     ) -> Iterator[tuple[_Request, Array]]:
         """With the rows of the draws that have an equation. Each counts as one run, however it is made."""
         ensemble, before = reduced or (self.ensemble(grid) if count > 1 else None), self.simulator.runs
-        rows = np.flatnonzero(self._admissible(draws, count, everywhere=not ensemble))
+        rows = np.flatnonzero(self.admissible(draws, count, everywhere=not ensemble))
         yield _Request(draws, grid, times, ensemble, precision), rows
         self.simulator.runs = before + (0 if reduced else len(rows))
 

@@ -67,6 +67,18 @@ class Maps:
 
         return Picture(f"{caption} {self.legend}", draw)
 
+    @property
+    def draw_count(self) -> int:
+        return 5 if self.pde.space.domain.gdim == 1 else max(2, 4 // len(self.views))
+
+    def draws(self, caption: str, name: str, fields: Array) -> Picture:
+        """Some draws (nodes, count) of a random field."""
+        if self.pde.space.domain.gdim == 1:
+            return self.curves(caption, name, fields, [])
+        return self.picture(
+            caption, [Layer(f"{name}, draw {i}", one, SIGNED) for i, one in enumerate(fields.T, 1)]
+        )
+
     def _panels(self, shown: Sequence[View], rows: int) -> tuple[Figure, list[Axes]]:
         """One panel for each view in each of `rows`."""
         columns, height = max(2, len(shown)), 2.2

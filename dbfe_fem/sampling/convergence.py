@@ -77,9 +77,9 @@ def _effective_size(chains: Array) -> float:
     return float(chains.size / max(2 * pairs.sum() - 1, 1 / np.log10(chains.size)))
 
 
-def shortfall(ess: Array, rhat: Array, wanted: int = WANTED_ESS) -> float:
-    """About how many times longer chains must be for that ESS and R-hat 1.01. At most 1 if they have them."""
-    return float(max(wanted / max(ess.min(), 1), (rhat.max() - 1) / (WANTED_RHAT - 1)))
+def shortfall(ess: Array, rhat: Array, wanted: int = WANTED_ESS, largest: float = WANTED_RHAT) -> float:
+    """About how many times longer chains must be for that ESS and R-hat. At most 1 if they have them."""
+    return float(max(wanted / max(ess.min(), 1), (rhat.max() - 1) / (largest - 1)))
 
 
 def is_usable(ess: Array, rhat: Array) -> bool:

@@ -39,10 +39,12 @@ def bridge(
     """
     proposal = Mixture(proposal.weights / proposal.weights.sum(), proposal.means, proposal.factors)
     fresh = proposal.heavy_draws(resample(proposal.weights, len(draws), rng), rng)
-    ours, theirs = (
-        np.nan_to_num(log_density(x), nan=-np.inf, neginf=-np.inf) - proposal.heavy_log_density(x)
-        for x in (draws, fresh)
-    )
+    return bridge_between(*(log_density(x) - proposal.heavy_log_density(x) for x in (draws, fresh)), ess=ess)
+
+
+def bridge_between(ours: Array, theirs: Array, *, ess: float) -> Evidence:
+    """From the log of the density over the proposal, at the density's draws and at the proposal's."""
+    ours, theirs = (np.nan_to_num(ratios, nan=-np.inf, neginf=-np.inf) for ratios in (ours, theirs))
     value = float(np.median(ours))
     for _ in range(_ITERATIONS):
         there, back = expit(theirs - value), expit(value - ours)
@@ -51,7 +53,7 @@ def bridge(
         value += (change := float(np.log(there.mean() / back.mean())))
         if abs(change) < 1e-6:
             break
-    variance = there.var() / there.mean() ** 2 / len(fresh) + back.var() / back.mean() ** 2 / max(
-        1, min(ess, len(draws))
+    variance = there.var() / there.mean() ** 2 / len(theirs) + back.var() / back.mean() ** 2 / max(
+        1, min(ess, len(ours))
     )
     return Evidence(value, float(np.sqrt(variance)))

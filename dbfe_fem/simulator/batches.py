@@ -33,9 +33,13 @@ def _inverses(matrices: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Dense:
-    """Full matrices, row after row. The dofs in the mask `fixed` come first, and a solve leaves them at 0."""
+    """Full matrices, row after row. The dofs in the mask `fixed` come first, and a solve leaves them at 0.
+
+    Unless it `inverts`, it substitutes draw by draw, which is quicker for few solves with large matrices.
+    """
 
     fixed: Array
+    inverts: bool = True
     kept: ClassVar[int] = _KEPT_FACTORISATIONS
 
     @property
@@ -47,6 +51,9 @@ class Dense:
         """How many numbers one draw's factorisation holds."""
         return self.entries
 
+    def transposed(self, entries: Array) -> Array:
+        return entries.reshape(len(entries), len(self.fixed), -1).mT.reshape(entries.shape)
+
     def multiplier(self, entries: Array) -> Operation:
         matrices = entries.reshape(len(entries), len(self.fixed), len(self.fixed))
         if len(matrices) == 1:
@@ -56,7 +63,18 @@ class Dense:
     def solver(self, entries: Array) -> Operation:
         """By the inverse, since NumPy multiplies a batch of matrices and cannot substitute with one."""
         size, held = len(self.fixed), int(self.fixed.sum())
-        inverses = _inverses(entries.reshape(len(entries), size, size)[:, held:, held:])
+        free = entries.reshape(len(entries), size, size)[:, held:, held:]
+        if not self.inverts and len(free) > 1:
+            factors = [lapack.dgetrf(matrix.T)[:2] for matrix in free]
+
+            def solve(vectors: Array) -> Array:
+                solutions = np.zeros(vectors.shape)
+                for own, vector, solution in zip(factors, vectors, solutions, strict=True):
+                    solution[held:] = lapack.dgetrs(*own, vector[held:], trans=1)[0]
+                return solutions
+
+            return solve
+        inverses = _inverses(free)
         return self.multiplier(np.pad(inverses, ((0, 0), (held, 0), (held, 0))) if held else inverses)
 
 
@@ -86,6 +104,13 @@ class Banded:
     def numbers(self) -> int:
         """How many numbers one draw's factorisation holds."""
         return len(self.fixed) * (3 * self.width + 1)
+
+    @cached_property
+    def _mirrored(self) -> Array:
+        return np.lexsort((self.rows, self.columns))
+
+    def transposed(self, entries: Array) -> Array:
+        return entries if self.is_symmetric else entries[:, self._mirrored]
 
     def multiplier(self, entries: Array) -> Operation:
         count, size = len(entries), len(self.fixed)

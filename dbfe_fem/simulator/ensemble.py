@@ -34,28 +34,43 @@ class Precision:
 
 @dataclass(frozen=True, eq=False)
 class Assembled:
-    """`assemble` takes a term's shape at `places`, (places, draws), to its vector or entries, (draws, n)."""
+    """`assemble` takes a term's shape at `places`, (places, draws), to its vector or entries, (draws, n).
+
+    `pull` gives the gradient by that shape of left times the vector, or left times the matrix times right.
+    """
 
     term: Term
     places: Places
     assemble: Operation
+    pull: Callable[[Array, Array | None], Array]
+
+    @classmethod
+    def vector(cls, term: Term, places: Places, tests: Any, rest: Array | float = 0.0) -> "Assembled":
+        """For a shape that meets `tests` (places, size)."""
+        return cls(term, places, lambda values: (tests.T @ values).T + rest, lambda left, _: tests @ left.T)
 
     @classmethod
     def certain(cls, term: Term, assembled: Array) -> "Assembled":
         """For a shape that is assembled already: (n,), or (draws, n) for the draws of one batch."""
-        return cls(replace(term, shape=number(1)), Places(1, {}, {}), lambda _: np.atleast_2d(assembled))
+        return cls(
+            replace(term, shape=number(1)),
+            Places(1, {}, {}),
+            lambda _: np.atleast_2d(assembled),
+            lambda left, _: 0 * left.T[:1],
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class AssembledNonlinear:
-    """`trials` (places, size) give u and its derivatives at `places`, by name. `test` takes the integrand
-    there to a residual, and `jacobian` takes its slope by one of those names to a matrix's entries.
+    """`trials` (places, size) give u and its derivatives at `places`, by name. `tests` (places, size)
+    take the integrand there to a residual, and `jacobian` takes its slope by one of those names to a matrix's
+    entries.
     """
 
     term: NonlinearTerm
     places: Places
     trials: dict[str, Any]
-    test: Operation
+    tests: Any
     jacobian: Callable[[str, Array], Array]
 
 
@@ -76,6 +91,9 @@ class Ensemble:
     sensors: Any
     probes: Any
     fields: Any
+    is_symmetric: bool
+    assembly: float = 0.0
+    """The operations that one draw's dense matrices take."""
 
     @property
     def moving_sites(self) -> int:
@@ -101,7 +119,7 @@ class Batch:
         self._rate: Array | None = None
         self._steady: dict[Assembled, Array] = {}
         self._shapes: dict[Assembled, Array] = {}
-        self._symbols = {part: part.places.symbols(draws) for part in system.nonlinear}
+        self.symbols = {part: part.places.symbols(draws) for part in system.nonlinear}
         operators = (part.term for part in (*system.mass, *system.stiffness))
         self._moving = [term for term in operators if "t" in term.coefficient.names]
         self._amplitudes: list[Array | float] | None = None
@@ -126,10 +144,10 @@ class Batch:
         self._start = np.zeros((self.count, len(self.fixed))) + self._sum(self.system.initial, grid.stages[0])
         return self._start
 
-    def _now(self, instant: Instant) -> Values:
+    def now(self, instant: Instant) -> Values:
         return {**self.draws, "t": np.array(instant.time)}
 
-    def _shape(self, part: Assembled, now: Values) -> Array:
+    def shape(self, part: Assembled, now: Values) -> Array:
         if part not in self._shapes or "t" in part.term.shape.names:
             count = 1 if part.term.shape.names.isdisjoint(self.draws) else self.count
             self._shapes[part] = part.assemble(part.places.evaluate(part.term.shape, now, count))
@@ -142,8 +160,8 @@ class Batch:
             term = part.term
             if clock := instant.clock(term.clock):
                 if part not in self._steady or "t" in term.scalar.names or "t" in term.shape.names:
-                    now = self._now(instant)
-                    steady = self._shape(part, now)
+                    now = self.now(instant)
+                    steady = self.shape(part, now)
                     self._steady[part] = (
                         steady if term.scalar.is_number(1) else term.scalar(now).reshape(-1, 1) * steady
                     )
@@ -153,7 +171,7 @@ class Batch:
 
     def _update_operator(self, instant: Instant) -> None:
         amplitudes = [
-            instant.time if "t" in t.shape.names else instant.clock(t.clock) * t.scalar(self._now(instant))
+            instant.time if "t" in t.shape.names else instant.clock(t.clock) * t.scalar(self.now(instant))
             for t in self._moving
         ]
         if self._amplitudes is not None and all(map(np.array_equal, amplitudes, self._amplitudes)):
@@ -164,6 +182,7 @@ class Batch:
         )
         mass, stiffness = (np.zeros((1, algebra.entries)) if isinstance(s, float) else s for s in sums)
         self._mass, self._stiffness = algebra.multiplier(mass), algebra.multiplier(stiffness)
+        self._masses, self._transposes = mass, dict[float, tuple[Operation, ...]]()
         self._entries: Callable[[float], Array] = lambda step: mass / step + stiffness
         self._solver = lru_cache(algebra.kept)(lambda step: algebra.solver(mass / step + stiffness))
         self._amplitudes, self._factorised, self._held = amplitudes, 0.0, None
@@ -208,27 +227,51 @@ class Batch:
         residual, by_node = self._mass(rate) + loads, np.ascontiguousarray(u.T)
         if self.system.stiffness:
             residual += self._stiffness(u)
-        for part, symbols in self._symbols.items():
+        for part, symbols in self.symbols.items():
             symbols |= {
                 name: trial @ (rate.T if slot_of(name).is_rate else by_node)
                 for name, trial in part.trials.items()
             }
             symbols["t"] = np.array(time)
-            residual += part.test(_shaped(part.term.integrand(symbols), (part.places.count, self.count)))
+            residual += (
+                part.tests.T @ _shaped(part.term.integrand(symbols), (part.places.count, self.count))
+            ).T
         return residual
+
+    def _jacobians(self, step: float, *, of_rates: bool = False) -> Any:
+        """The nonlinear terms' entries, at the state of the last residual."""
+        entries: Any = 0.0
+        for part, symbols in self.symbols.items():
+            for name in (name for name in part.term.slopes if slot_of(name).is_rate or not of_rates):
+                if not np.isfinite((slopes := part.term.slopes[name](symbols)).sum()):
+                    slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+                slopes = slopes / step if slot_of(name).is_rate else slopes
+                entries = entries + part.jacobian(name, _shaped(slopes, (part.places.count, self.count)))
+        return entries
 
     def factorise(self) -> None:
         step = self._stage[2].length
-        entries = self._entries(step)
-        for part, symbols in self._symbols.items():
-            for name, slope in part.term.slopes.items():
-                if not np.isfinite((slopes := slope(symbols)).sum()):
-                    slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
-                slopes = _shaped(
-                    slopes / step if slot_of(name).is_rate else slopes, (part.places.count, self.count)
-                )
-                entries = entries + part.jacobian(name, slopes)
-        self._solve, self._factorised = self.system.algebra.solver(entries), step
+        self._solve = self.system.algebra.solver(self._entries(step) + self._jacobians(step))
+        self._factorised = step
+
+    def transposed(self, origin: Array, u: Array, instant: Instant) -> tuple[Operation, ...]:
+        """At a solved stage: products with the transposes of the mass and of its matrix, and solves with the
+        latter.
+        """
+        self._update_operator(instant)
+        algebra, step, is_linear = self.system.algebra, instant.length, not self.system.nonlinear
+        if not (is_linear and step in self._transposes):
+            if not is_linear:
+                self._stage = origin, np.zeros(1), instant
+                self.residual(u)
+            sums = (
+                self._masses + self._jacobians(1.0, of_rates=True),
+                self._entries(step) + self._jacobians(step),
+            )
+            mass, matrix = map(algebra.transposed, sums)
+            solve = self._solver(step) if is_linear and self.system.is_symmetric else algebra.solver(matrix)
+            self._transposes = {step: (algebra.multiplier(mass), algebra.multiplier(matrix), solve)}
+        return self._transposes[step]
 
 
 def _shaped(values: Array, shape: tuple[int, int]) -> Array:

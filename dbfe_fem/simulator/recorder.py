@@ -18,7 +18,7 @@ class Recorder:
     def __init__(self, sensors: Sensors, grid: TimeGrid) -> None:
         steps, weights = grid.interpolation(sensors.times, sensors.sites.may_jump[sensors.which])
         reading, place = np.nonzero(weights)
-        count = max(1, sensors.sites.count)
+        self._sensors, count = sensors.sites.count, max(1, sensors.sites.count)
         pairs, row = np.unique(steps[reading, place] * count + sensors.which[reading], return_inverse=True)
         self._step, self._sensor = np.divmod(pairs, count)
         self._starts = np.searchsorted(self._step, np.arange(len(grid.times) + 1))
@@ -45,3 +45,9 @@ class Recorder:
     def add(self, record: Array, step: int, at_sensors: Array) -> None:
         rows = slice(self._starts[step], self._starts[step + 1])
         record[rows] = at_sensors[self._sensor[rows]]
+
+    def taken(self, record: Array, step: int) -> Array:
+        """The transpose of `add`."""
+        rows, at_sensors = slice(*self._starts[step : step + 2]), np.zeros((self._sensors, *record.shape[1:]))
+        at_sensors[self._sensor[rows]] = record[rows]
+        return at_sensors

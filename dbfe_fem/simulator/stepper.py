@@ -106,13 +106,15 @@ class Stepper:
         """The solution at time 0, and after each step."""
         return self.scheme.march(self.pde.initial_state(self.draw), grid)
 
-    def linearised(self, u: Array, instant: Instant, step: float) -> tuple[Array, Array]:
+    def linearised(
+        self, u: Array, instant: Instant, step: float, rate: Array | None = None
+    ) -> tuple[Array, Array]:
         """The entries of the mass matrix, and of the matrix of a backward Euler step, about u."""
         now = self._now(instant)
         self._update_operator(instant)
         mass, entries = self._mass.data, self._mass.data / step + self._stiffness.data
         for term in self.pde.terms.nonlinear:
-            symbols = nonlinear_symbols(self.pde, term, now, u, np.zeros_like(u))
+            symbols = nonlinear_symbols(self.pde, term, now, u, np.zeros_like(u) if rate is None else rate)
             slopes = {name: slope(symbols) for name, slope in term.slopes.items()}
             entries = entries + jacobian_entries(self.pde, term, slopes, step)
             rates = {name: slope for name, slope in slopes.items() if slot_of(name).is_rate}

@@ -1,6 +1,6 @@
 """A small mesh as an ensemble: every rank gets all its sites, and its nodes in an order of narrow band."""
 
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,11 @@ from dbfe_fem.symbolic.state import Slot, slot_of
 
 def _applied(matrix: Any, values: Array) -> Array:
     return (matrix @ values).T
+
+
+def _pulled(pairs: list[tuple[Any, Any]], left: Array, right: Array | None) -> Array:
+    assert right is not None
+    return reduce(np.add, ((tests @ left.T) * (trials @ right.T) for tests, trials in pairs))
 
 
 class WholeMesh:
@@ -61,7 +66,17 @@ class WholeMesh:
         nonlinear = [self._nonlinear(term) for term in terms.nonlinear]
         fields = sparse.eye_array(self.size, format="csr")[self._numbers]
         return Ensemble(
-            self.algebra, mass, stiffness, loads, boundary, initial, nonlinear, sensors, probes, fields
+            self.algebra,
+            mass,
+            stiffness,
+            loads,
+            boundary,
+            initial,
+            nonlinear,
+            sensors,
+            probes,
+            fields,
+            terms.is_symmetric,
         )
 
     def _gathered(self, local: Array) -> Array:
@@ -82,11 +97,9 @@ class WholeMesh:
     def _places(self, sites: Sites, expression: Expression) -> Places:
         return self.pde.coefficients.places(sites, expression.names, slice(None)).gathered(self.pde.comm)
 
-    def _vector_map(self, sites: Sites, test: Slot) -> sparse.csr_array:
-        """(size, sites)."""
-        return sparse.csr_array(
-            self._basis(sites, test).T @ sparse.diags_array(self._gathered(sites.weights))
-        )
+    def _tests(self, sites: Sites, test: Slot) -> sparse.csr_array:
+        """(sites, size)."""
+        return sparse.csr_array(sparse.diags_array(self._gathered(sites.weights)) @ self._basis(sites, test))
 
     def _matrix_map(self, sites: Sites, pattern: Pattern) -> sparse.csr_array:
         """(entries, sites)."""
@@ -107,10 +120,14 @@ class WholeMesh:
 
     def _linear(self, term: Term, is_matrix: bool) -> Assembled:
         sites, places = term.sites, self._places(term.sites, term.shape)
-        matrix = self._matrix_map(sites, term.pattern) if is_matrix else self._vector_map(sites, term.test)
+        part = Assembled.vector(term, places, self._tests(sites, term.test))
+        if is_matrix:
+            tests = [(self._tests(sites, test), self._basis(sites, trial)) for test, trial in term.pattern]
+            assemble = partial(_applied, self._matrix_map(sites, term.pattern))
+            part = Assembled(term, places, assemble, partial(_pulled, tests))
         if term.shape.names.isdisjoint({"t", *self.pde.unknowns.columns}):
-            return Assembled.certain(term, matrix @ places.evaluate(term.shape, {}, 1)[:, 0])
-        return Assembled(term, places, partial(_applied, matrix))
+            return Assembled.certain(term, part.assemble(places.evaluate(term.shape, {}, 1))[0])
+        return part
 
     def _nonlinear(self, term: NonlinearTerm) -> AssembledNonlinear:
         sites = term.sites
@@ -119,6 +136,6 @@ class WholeMesh:
             term,
             self._places(sites, term.integrand),
             {name: self._basis(sites, slot_of(name)) for name in term.slopes},
-            partial(_applied, self._vector_map(sites, term.test)),
+            self._tests(sites, term.test),
             lambda name, slopes: _applied(jacobians[name], slopes),
         )

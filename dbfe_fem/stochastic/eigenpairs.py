@@ -49,20 +49,21 @@ def eigenpairs(
     # Waves alone are nearly dependent on a domain that leaves much of its box empty.
     block = (block + 1e-3 * rng.standard_normal(block.shape)) * root
     for _ in range(ITERATIONS):
-        basis = linalg.qr(block.T, mode="economic", overwrite_a=True, check_finite=False)[0].T
+        basis = _orthonormal(block)
         images = convolve(basis * root)
-        block = images[:, nodes] * root
+        block = images.take(nodes, axis=1) * root
         values, rotation = np.linalg.eigh(basis @ block.T)
         values, rotation = values[::-1][:count], np.ascontiguousarray(rotation.T[::-1])
         block = rotation @ block
-        vectors = rotation[:count] @ basis
-        residuals = np.linalg.norm(block[:count] - values[:, None] * vectors, axis=1)
+        # A residual is orthogonal to its vector.
+        residuals = np.sqrt(np.maximum(np.vecdot(block[:count], block[:count]) - values**2, 0))
         if np.all(residuals <= RESIDUAL * values + 0.1 * NEGLIGIBLE * values[0]):
             break
     else:
         raise ConvergenceError(
             "The Karhunen-Loeve modes did not converge. Use a longer length or fewer modes."
         )
+    vectors = rotation[:count] @ basis
     scale = 1 / np.sqrt(np.where(values > NEGLIGIBLE * values[0], values, np.inf))[:, None]
     table, loads = scale * rotation[:count] @ images, scale * vectors * root
     # A mode's squared norm is its eigenvalue, and is more accurate under the sharpened weights.
@@ -71,6 +72,15 @@ def eigenpairs(
     ends = _cluster_ends(values[order])
     mix = _fixed_rotation((vectors * root)[order], grid.coordinates(nodes), ends)
     return Eigenpairs(values[order], mix @ table[order], nodes, mix @ loads[order], ends)
+
+
+def _orthonormal(rows: Array) -> Array:
+    """By their Gram matrix where that keeps enough digits, since it is three times as quick."""
+    lengths = np.sqrt(np.vecdot(rows, rows)) + 1e-300
+    factor, failed = linalg.lapack.dpotrf(rows @ rows.T / np.outer(lengths, lengths), lower=True)
+    if failed or np.linalg.cond(factor, 1) > 1e4:
+        return linalg.qr(rows.T, mode="economic", overwrite_a=True, check_finite=False)[0].T
+    return linalg.blas.dtrmm(1.0, np.linalg.inv(factor) / lengths, rows.T, side=1, lower=1, trans_a=1).T
 
 
 def lowest_waves(extent: Array, count: int) -> tuple[Array, Array]:

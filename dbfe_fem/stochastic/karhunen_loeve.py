@@ -7,7 +7,7 @@ solved there, so its cost does not grow with the mesh. Inside, distances are in 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +20,7 @@ from dbfe_fem.parallel import on_root, total
 from dbfe_fem.stochastic.eigenpairs import Eigenpairs, eigenpairs, lowest_waves
 from dbfe_fem.stochastic.field_grid import Grid
 from dbfe_fem.stochastic.kernels import KERNELS, RandomField
+from dbfe_fem.stochastic.waves import Waves
 
 # The phase by which the fastest mode should advance over one grid cell, in 1, 2 and 3 dimensions.
 PHASE = (0.03, 0.2, 0.3)
@@ -30,6 +31,8 @@ GRID_NODES = 300_000
 TABLE_ENTRIES = 12_000_000
 # Modes solved for beyond the cut, to see whether it splits a cluster.
 SPARE = 3
+# The most modes that are all solved for. Of a field with more, the leading ones are, and the rest are waves.
+MOST_SOLVED, LEADING = 1000, 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,8 @@ class Modes:
     """The kept modes of a field. `share` is their part of the variance std^2 * measure.
 
     `table` (*grid shape, modes) holds them at length * (origin + spacing * index). Beyond the grid they
-    are the kernel's sum over `loads` (sources, modes) at length * `sources` (sources, gdim).
+    are the kernel's sum over `loads` (sources, modes) at length * `sources` (sources, gdim). Any `waves`
+    follow those that were `solved` for.
     """
 
     eigenvalues: Array
@@ -50,11 +54,25 @@ class Modes:
     table: Array
     sources: Array
     loads: Array
+    waves: Waves | None = None
+
+    @property
+    def solved(self) -> int:
+        return self.table.shape[-1]
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.origin, self.spacing, self.table.shape[:-1])
+
+    def variance(self, points: Array) -> Array:
+        """Of the prior, (n,)."""
+        leading = np.einsum("...m,...m->...", self.table, self.table).ravel()
+        fine = np.sum(self.waves.amplitudes**2) if self.waves else 0.0
+        return np.maximum(self.grid.interpolation(points / self.length, width=2) @ leading, 0) + fine
 
     def __call__(self, points: Array) -> Array:
         """sqrt(lambda_j) phi_j at `points` (n, gdim), shaped (n, modes)."""
-        grid = Grid(self.origin, self.spacing, self.table.shape[:-1])
-        table = self.table.reshape(grid.size, -1)
+        grid, table = self.grid, self.table.reshape(-1, self.solved)
         scaled = np.asarray(points)[:, : len(self.length)] / self.length
         values = np.empty((len(scaled), table.shape[1]))
         for rows in chunks(len(scaled), 4 ** len(self.length)):
@@ -63,7 +81,7 @@ class Modes:
         for rows in chunks(len(beyond), len(self.sources)):
             distances = np.linalg.norm(scaled[beyond[rows], None] - self.sources, axis=-1)
             values[beyond[rows]] = KERNELS[self.kernel].correlation(distances) @ self.loads
-        return values
+        return np.hstack([values, self.waves(scaled)]) if self.waves else values
 
 
 def karhunen_loeve(
@@ -91,9 +109,10 @@ def karhunen_loeve(
     fewest = partial(
         kernel.fewest_modes, measure=measure / swept / max(np.sort(length)[-dim:].prod(), 1e-200), dim=dim
     )
-    count = field.modes or int(min(8 + 1.5 * _within_limit(key, field, fewest(field.variance)), 64))
-    refinement = 1.0
+    needed = field.modes or _within_limit(key, field, fewest(field.variance))
+    count, refinement = field.modes or int(min(8 + 1.5 * needed, 64)), 1.0
     while True:
+        count = LEADING if (has_waves := needed > MOST_SOLVED) else count
         grid, finest = _grid(key, field, low, high, count, refinement)
         lumped, sharpened = total(comm, grid.deposit(points, length, weights))
         pairs = on_root(
@@ -101,11 +120,15 @@ def karhunen_loeve(
             partial(eigenpairs, grid, kernel, lumped, sharpened, count + SPARE, np.random.default_rng(0)),
         )
         shares = np.cumsum(pairs.eigenvalues) / measure
-        kept = field.modes or _enough(pairs, shares, field.variance, count)
+        kept = (
+            min(count, len(shares))
+            if has_waves
+            else field.modes or _enough(pairs, shares, field.variance, count)
+        )
         if kept is None:
-            needed = len(shares) + fewest(field.variance) - fewest(shares[-1])
-            _within_limit(key, field, max(needed, count + 1))
-            count = int(min(max(1.2 * needed, 1.5 * count), limits.MODES))
+            lacking = fewest(field.variance) - fewest(shares[-1])
+            needed = _within_limit(key, field, max(len(shares) + lacking, count + 1))
+            count = int(min(max(1.2 * needed, 1.5 * count), MOST_SOLVED))
             continue
         phase = _phase(grid, lumped, pairs.table[:kept])
         if finest or phase < 1.5 * _wanted_phase(gdim, count) or refinement > 1:
@@ -115,7 +138,7 @@ def karhunen_loeve(
     if kept > len(shares):
         raise InputError(f"{key}.modes = {kept}: only {len(shares)} can be resolved here. Use fewer modes.")
     notices = _notices(key, field, pairs, kept, max(phase, grid.spacing), lumpiness / measure)
-    return Modes(
+    modes = Modes(
         eigenvalues=field.std**2 * pairs.eigenvalues[:kept],
         share=min(1.0, float(shares[kept - 1])),
         notices=notices,
@@ -126,6 +149,30 @@ def karhunen_loeve(
         table=np.ascontiguousarray(field.std * pairs.table[:kept].T).reshape(*grid.shape, kept),
         sources=grid.coordinates(pairs.nodes),
         loads=np.ascontiguousarray(field.std * pairs.loads[:kept].T),
+    )
+    return _with_waves(key, field, modes, phase / grid.spacing, low, high, measure) if has_waves else modes
+
+
+def _with_waves(
+    key: str, field: RandomField, leading: Modes, frequency: float, low: Array, high: Array, measure: float
+) -> Modes:
+    """They start where the spectrum has as much variance left as the `leading` modes have, if that is near
+    the `frequency` of the last of these. In a smooth field, round-off hides what is left.
+    """
+    kernel, count = KERNELS[field.kernel], (field.modes or limits.MODES) - leading.solved
+    slowest = float(np.clip(kernel.frequency(leading.share, len(low)), 0.7 * frequency, 1.5 * frequency))
+    waves = Waves.beyond(slowest, count, kernel, low, high)
+    shares = leading.share + np.cumsum(waves.amplitudes**2)
+    if not field.modes:
+        count = 2 * (1 + int(np.searchsorted(shares, field.variance)) // 2)
+        _within_limit(key, field, leading.solved + count)
+    waves = waves.first(count, field.std)
+    return replace(
+        leading,
+        eigenvalues=np.append(leading.eigenvalues, measure * waves.amplitudes**2),
+        share=min(1.0, float(shares[count - 1])),
+        notices=tuple(notice for notice in leading.notices if notice.code != "split_pair"),
+        waves=waves,
     )
 
 
@@ -189,7 +236,7 @@ def _enough(pairs: Eigenpairs, shares: Array, variance: float, count: int) -> in
     ends = pairs.cluster_ends if exhausted else pairs.cluster_ends[:-1]
     reaching = ends[shares[ends - 1] >= variance]
     if len(reaching):
-        return int(min(reaching[0], limits.MODES))
+        return int(min(reaching[0], MOST_SOLVED))
     return int(np.count_nonzero(pairs.eigenvalues)) if exhausted else None
 
 

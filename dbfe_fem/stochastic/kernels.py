@@ -28,18 +28,28 @@ class Kernel:
     correlation: Callable[[Array], Array]
     smoothness: float
 
+    def spectrum(self, frequencies: Array, dim: int) -> Array:
+        """The density of the variance over wave vectors: Student's, with 2 nu degrees of freedom."""
+        if math.isinf(nu := self.smoothness):
+            return np.exp(-(frequencies**2) / 2) / (2 * math.pi) ** (dim / 2)
+        height = math.gamma(nu + dim / 2) / math.gamma(nu) / (2 * nu * math.pi) ** (dim / 2)
+        return height * (1 + frequencies**2 / (2 * nu)) ** (-nu - dim / 2)
+
+    def frequency(self, share: float, dim: int) -> float:
+        """That below which the spectrum has that share of the variance."""
+        from scipy.special import chdtri, fdtri
+
+        nu = self.smoothness
+        return math.sqrt(chdtri(dim, 1 - share) if math.isinf(nu) else dim * fdtri(dim, 2 * nu, share))
+
     def fewest_modes(self, share: float, measure: float, dim: int) -> float:
         """A lower bound on the modes that keep `share` of the variance, `measure` being in lengths^dim.
 
         It is Weyl's count of the waves whose frequencies carry that share of the kernel's spectrum.
         """
-        from scipy.special import chdtri, fdtri
-
-        if math.isinf(self.smoothness):
-            squared_frequency = chdtri(dim, 1 - share)
-        else:
-            squared_frequency = dim * fdtri(dim, 2 * self.smoothness, share)
-        return float(measure * (squared_frequency / (4 * math.pi)) ** (dim / 2) / math.gamma(dim / 2 + 1))
+        return (
+            measure * (self.frequency(share, dim) ** 2 / (4 * math.pi)) ** (dim / 2) / math.gamma(dim / 2 + 1)
+        )
 
 
 KERNELS = MappingProxyType(

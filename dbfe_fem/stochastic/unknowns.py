@@ -9,6 +9,8 @@ from scipy.special import ndtri
 from dbfe_fem.arrays import Array
 from dbfe_fem.stochastic.priors import AnyPrior, Germ, normal
 
+_DIFFERENCE = 1e-4
+
 type Values = Mapping[str, Array]
 """Draws by name: (count,) for a parameter, (count, modes) for a field's standard normal coefficients."""
 
@@ -37,6 +39,14 @@ class Unknowns:
             name: prior.from_normal(scores[:, i]) for i, (name, prior) in enumerate(self.parameters.items())
         }
         return values | {name: scores[:, self.columns[name]] for name in self.modes}
+
+    def stretches(self, scores: Array) -> Array:
+        """The derivative (count, d) of each value by its score."""
+        stretches = np.ones(scores.shape)
+        for i, prior in enumerate(self.parameters.values()):
+            above, below = (prior.from_normal(scores[:, i] + step) for step in (_DIFFERENCE, -_DIFFERENCE))
+            stretches[:, i] = (above - below) / (2 * _DIFFERENCE)
+        return stretches
 
     def from_germs(self, germs: Array) -> dict[str, Array]:
         values = {
@@ -75,7 +85,8 @@ class InputLaw:
     """A law for the unknowns, as a map from the independent variables xi of a chaos basis.
 
     Without a `centre` it is the prior, and xi are the priors' germs. With one, xi are standard normal
-    and the unknowns' normal scores are `centre + factor @ xi`, for a lower triangular `factor`.
+    and the unknowns' normal scores are `centre + factor @ xi`, for a lower triangular `factor`. A law
+    that is only drawn from may have a thin one.
     """
 
     unknowns: Unknowns
@@ -84,7 +95,9 @@ class InputLaw:
 
     @property
     def germs(self) -> tuple[Germ, ...]:
-        return tuple(prior.germ if self.factor is None else Germ() for prior in self.unknowns.priors)
+        if self.factor is None:
+            return tuple(prior.germ for prior in self.unknowns.priors)
+        return (Germ(),) * self.factor.shape[1]
 
     @property
     def gaussian(self) -> tuple[Array, Array]:
@@ -120,7 +133,7 @@ class InputLaw:
         return np.linalg.solve(self.factor, (scores - self.centre).T).T
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        return self.from_normal(rng.standard_normal((count, len(self.unknowns))))
+        return self.from_normal(rng.standard_normal((count, len(self.germs))))
 
 
 def pilot_draws(law: InputLaw, count: int) -> list[Values]:

@@ -81,18 +81,18 @@ class StoredPosterior:
             if np.abs(prior.from_normal(_SCORES) - quantiles).max() > 1e-6 * np.ptp(quantiles):
                 raise InputError(f"parameters.{name} has another prior than in {self.source}. {_REMEDY}")
         draws = {name: values.reshape(-1, *values.shape[2:]) for name, values in self.draws.items()}
-        draws |= {name: draws[name] @ self._rotation(name, modes) for name, modes in pde.fields.items()}
+        draws |= {name: self._rotated(name, modes, draws[name]) for name, modes in pde.fields.items()}
         return {name: draws[name] for name in pde.unknowns.columns}
 
-    def _rotation(self, name: str, modes: Modes) -> Array:
+    def _rotated(self, name: str, modes: Modes, draws: Array) -> Array:
         """Modes are found anew, maybe with other signs, or mixed where eigenvalues are equal. Undo that."""
         points, stored = self.modes[name]
         if (len(modes.length), len(modes.eigenvalues)) == (points.shape[1], stored.shape[1]):
-            found = modes(points)
-            left, _, right = np.linalg.svd(found.T @ stored)
-            change = np.linalg.norm(found @ left @ right - stored)
-            if change <= _LARGEST_CHANGE_OF_MODES * np.linalg.norm(stored):
-                return (left @ right).T
+            found, solved = modes(points), slice(modes.solved)
+            left, _, right = np.linalg.svd(found[:, solved].T @ stored[:, solved])
+            found[:, solved] = found[:, solved] @ left @ right
+            if np.linalg.norm(found - stored) <= _LARGEST_CHANGE_OF_MODES * np.linalg.norm(stored):
+                return np.hstack([draws[:, solved] @ (left @ right).T, draws[:, modes.solved :]])
         raise InputError(
             f"fields.{name} has other modes than in {self.source}: its kernel, std, length or number of "
             f"modes differs, or the mesh's shape does. {_REMEDY}"
@@ -100,6 +100,6 @@ class StoredPosterior:
 
 
 def _sampled(modes: Modes) -> tuple[Array, Array]:
-    chosen = np.random.default_rng(0).permutation(len(modes.sources))[: 200 + 3 * len(modes.eigenvalues)]
+    chosen = np.random.default_rng(0).permutation(len(modes.sources))[: 200 + 3 * modes.solved]
     points = modes.sources[chosen] * modes.length
     return points, modes(points)

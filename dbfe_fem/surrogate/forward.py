@@ -68,3 +68,24 @@ class ForwardModel(Protocol):
         """Solve the DBFE within `budget` nominal seconds. A success replaces the expansion in `slot`."""
 
     def costs(self) -> Costs: ...
+
+    def linearise(self, point: Array) -> Array:
+        """The simulator's u at the readings, at one point. `push` and `pull` then give its derivatives."""
+
+    def push(self, directions: Array) -> Array:
+        """The changes (k, readings) along `directions` (k, d)."""
+
+    def pull(self, weights: Array) -> Array:
+        """The gradients (k, d) of the sums of u with these `weights` (k, readings)."""
+
+    def fit_traceable(self, scores: Array, level: int) -> bool:
+        """Make a stand-in that has gradients, about the first of these draws; and say if a higher `level`
+        could do better.
+        """
+
+    def trace(self, scores: Array, level: int) -> Array:
+        """u at the readings, by the stand-in of that level. `pull_traced` then gives one gradient for each
+        draw.
+        """
+
+    def pull_traced(self, weights: Array) -> Array: ...

@@ -317,3 +317,40 @@ def test_coupled_fields_agree_on_one_rank_and_two_and_load_on_one(tmp_path):
     assert stored([[0.5, 0.7]], None, stored.xi({}), "b").item() == pytest.approx(
         found[0][2], abs=found[0][3]
     )
+
+
+MANY_MODES_ON_RANKS = """
+import sys
+import dbfe_fem, dbfe_fem.fem
+from dbfe_fem.fem import field_maps
+from dbfe_fem.propagation import runner
+
+if sys.argv[2] == "large":
+    runner.LARGEST_ENSEMBLE = field_maps._LARGEST_TABLE = 0
+result = dbfe_fem.calibrate(dbfe_fem.load(sys.argv[1]), seed=0)
+result.save(sys.argv[3], report=False)
+"""
+
+
+def test_many_modes_agree_on_one_rank_and_two(tmp_path):
+    path = write_case(
+        tmp_path,
+        mesh={"box": [[0], [1]], "cells": [100]},
+        time=None,
+        parameters={"q": lognormal(1, 0.2)},
+        fields={"g": {"kernel": "matern32", "std": 0.5, "length": 0.2, "modes": 70}},
+        equation={"diffusivity": "exp(g)", "source": "q"},
+        boundary={"on": "left", "value": "0.1 * q"},
+        readings=([0.3, 0.6, 0.9], 0, [0.3, 0.55, 0.7]),
+        observations={"noise": 0.02},
+    )
+    found = []
+    for ranks, size in ((1, "small"), (2, "small"), (2, "large")):
+        done = run(ranks, "-m", "mpi4py", "-c", MANY_MODES_ON_RANKS, path, size, tmp_path / "out")
+        assert done.returncode == 0, done.stderr
+        assert summary(path)["verdict"] == "verified"
+        found.append(summary(path)["parameters"]["q"])
+    for other in found[1:]:
+        assert [other["mean"], other["std"]] == pytest.approx(
+            [found[0]["mean"], found[0]["std"]], abs=0.15 * other["std"]
+        )

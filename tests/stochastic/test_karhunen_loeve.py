@@ -139,7 +139,7 @@ def test_doubtful_fields_come_with_a_notice(count, kernel, length, modes, code):
     [
         ("matern32", 0.3, {"modes": 10**6}, "limit"),
         ("matern32", 0.3, {"modes": 500}, "finer mesh"),
-        ("exponential", 0.05, {}, "past the limit"),
+        ("exponential", 0.02, {}, "past the limit"),
         ("matern32", 1e-5, {"modes": 5}, "too short"),
         ("matern32", 1e-200, {}, "past the limit"),
         ("matern32", 0.3, {"variance": 1.0}, "between 0 and 1"),
@@ -150,3 +150,18 @@ def test_doubtful_fields_come_with_a_notice(count, kernel, length, modes, code):
 def test_refusals_name_the_field(kernel, length, cut, words):
     with pytest.raises(InputError, match=f"fields.g.*{words}"):
         solve(unit_box(20, 2), kernel, length, **cut)
+
+
+@pytest.mark.parametrize("cut", [{"modes": 3000}, {"variance": 0.998}])
+def test_thousands_of_modes_give_the_kernels_covariance(monkeypatch, cut):
+    monkeypatch.setattr("dbfe_fem.stochastic.karhunen_loeve.LEADING", 60)
+    monkeypatch.setattr("dbfe_fem.stochastic.karhunen_loeve.MOST_SOLVED", 100)
+    quadrature, points = unit_box(90, 2), np.random.default_rng(0).random((300, 2))
+    modes = solve(quadrature, "matern32", 0.15, 2.0, **cut)
+    assert modes.solved == 60 and len(modes.eigenvalues) == cut.get("modes", len(modes.eigenvalues)) > 300
+    assert 0.998 <= modes.share < (0.99801 if "variance" in cut else 1)
+    table, exact = modes(points), 4 * correlation("matern32", cdist(points, points) / 0.15)
+    errors = [np.sqrt(np.mean((some @ some.T - exact) ** 2)) for some in (table, table[:, :60])]
+    assert errors[0] < 0.01 * 4 and errors[0] < errors[1] / 2
+    assert np.mean(np.sum(table**2, axis=1)) == pytest.approx(4 * modes.share, rel=0.01)
+    np.testing.assert_allclose(modes.variance(points), np.sum(table**2, axis=1), rtol=0.02)

@@ -1,0 +1,140 @@
+"""Fields with many modes: cost against the mesh and the modes, and cost and error beside Laplace and pCN."""
+
+from itertools import product
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+from timeit import repeat
+
+import numpy as np
+
+import dbfe_fem
+from benchmarks import cases
+from benchmarks.pages import Figures, table
+from benchmarks.timing import dbfe
+from dbfe_fem.arrays import Array
+from dbfe_fem.inference.context import Context
+from dbfe_fem.inference.many_modes import search_many
+from dbfe_fem.inference.policy import Policy
+from dbfe_fem.jobs.forward import Forward
+from dbfe_fem.jobs.joint_forward import JointForward
+from dbfe_fem.progress import Stopwatch
+from dbfe_fem.sampling.hamiltonian import BURN_IN, Hamiltonian, sample_about
+from dbfe_fem.simulator.runs import Simulator
+
+_PCN_RUNS = 400_000
+
+
+def darcy(folder: Path, cells: int, modes: int = 400) -> Path:
+    """Flow across a square of unknown conductivity, read in 49 wells."""
+    tables = {
+        "mesh": {"box": [[0, 0], [1, 1]], "cells": [cells, cells]},
+        "fields": {"g": {"kernel": "matern32", "std": 1, "length": 0.25, "modes": modes}},
+        "equation": {"diffusivity": "exp(g)"},
+        "boundary": [{"on": "left", "value": 1}, {"on": "right", "value": 0}],
+        "probes": {"points": [[0.5, 0.5], [0.3, 0.7], [0.85, 0.15], [0.1, 0.45]]},
+    }
+    sensors = {"points": [list(point) for point in product(np.arange(1, 8) / 8, repeat=2)]}
+    truth = {"g": np.random.default_rng(1).standard_normal(modes)}
+    return cases.observed(folder, tables, sensors, truth, 0.01)
+
+
+def modes(folder: Path) -> Figures:
+    rows = []
+    for cells, count in ((48, 400), (256, 400), (256, 4000)):
+        case = darcy(folder / f"{cells}-{count}", cells, count)
+        done, pde = dbfe("calibrate", case), dbfe_fem.check(dbfe_fem.load(case)).pde
+        simulator, draw = Simulator(pde), pde.unknowns.median()
+        grid = simulator.regular_grid(np.inf)
+        a_run = median(repeat(lambda: simulator.run(draw, grid), number=1, repeat=7))  # noqa: B023
+        found = [
+            f"`{done.summary['verdict']}`",
+            f"{done.summary['efficiency']:.3f}",
+            done.summary["search"]["stand_in"],
+        ]
+        costs = [f"{done.seconds:.0f}", f"{done.seconds / a_run:,.0f}", f"{done.gib:.1f}"]
+        rows.append([f"{pde.space.global_size:,}", f"{count:,}", *found, *costs])
+    return {
+        "modes": table(
+            "nodes | modes | verdict | efficiency | stand-in | seconds | in its own runs | GiB", rows
+        )
+    }
+
+
+def _pcn(ours: dbfe_fem.Calibration) -> tuple[Array, float, int]:
+    """About the same best fit, with its step tuned, and its runs made six at a time."""
+    forward = JointForward([Forward(ours.pde, Stopwatch())])
+    context = Context(forward, ours.posterior, Policy(), np.random.default_rng(1))
+    gaussian = search_many(context)[0][0].gaussian
+    sampler = Hamiltonian(ours.posterior.density(forward.parts[0].simulate), None, gaussian, context.rng)
+    sampler.burn_in(10 * BURN_IN)
+    chains = sample_about(sampler, np.arange(1), budget=(_PCN_RUNS, np.inf), is_dear=True)
+    return chains.flat, chains.ess.min(), forward.runs
+
+
+def samplers(folder: Path) -> Figures:
+    problem = dbfe_fem.load(darcy(folder, 24))
+    results = {method: dbfe_fem.calibrate(problem, method=method, seed=1) for method in ("dbfe", "laplace")}
+    ours, start = results["dbfe"], perf_counter()
+    draws, ess, runs = _pcn(ours)
+    seconds, at_nodes = perf_counter() - start, ours.pde.coefficients.modes["g"]
+    mean, std = at_nodes @ draws.mean(axis=0), np.std(at_nodes @ draws[::5].T, axis=1)
+    rows = []
+    for method, result in results.items():
+        found = result.field_moments("g", at_nodes)
+        errors = [
+            f"{np.sqrt(np.mean(((a - b) / std) ** 2)):.2f}" for a, b in zip(found, (mean, std), strict=True)
+        ]
+        costs = [f"{result.simulator_runs:,}", f"{result.seconds['total'] - result.seconds['setup']:.1f}"]
+        judged = [
+            f"`{result.verdict}`",
+            f"{result.summary['efficiency']:.2f}",
+            f"{result.outcome.chains.ess.min():,.0f}",
+        ]
+        rows.append([f"`--method {method}`", *judged, *costs, *errors])
+    rows.append(
+        [
+            "pCN on the simulator",
+            "",
+            "",
+            f"{ess:,.0f}",
+            f"{runs:,}",
+            f"{seconds:.1f}",
+            "reference",
+            "reference",
+        ]
+    )
+    header = (
+        "method | verdict | efficiency | least ESS | simulator runs | seconds | error of the mean | error "
+        "of the std"
+    )
+    return {"samplers": table(header, rows)}
+
+
+def blocks(folder: Path) -> Path:
+    """Aristoff and Bangerth's benchmark (arXiv 2102.07263), on triangles, and with a truth of our own."""
+    names = {f"a{i}{j}": (i, j) for i, j in product(range(8), repeat=2)}
+    tables = {
+        "mesh": {"box": [[0, 0], [1, 1]], "cells": [32, 32]},
+        "regions": {
+            f"r{n}": f"{i / 8} < x < {(i + 1) / 8} and {j / 8} < y < {(j + 1) / 8}"
+            for n, (i, j) in names.items()
+        },
+        "parameters": {name: cases.lognormal(1, 2) for name in names},
+        "equation": {"diffusivity": {f"r{name}": name for name in names}, "source": 10},
+        "boundary": [{"on": ["left", "right", "top", "bottom"], "value": 0}],
+    }
+    truth = {n: 0.1 if {i, j} <= {1, 2} else 10.0 if {i, j} <= {5, 6} else 1.0 for n, (i, j) in names.items()}
+    sensors = {"points": [list(point) for point in product(np.arange(1, 14) / 14, repeat=2)]}
+    return cases.observed(folder, tables, sensors, truth, 0.05)
+
+
+def far_from_gaussian(folder: Path) -> Figures:
+    done = dbfe("calibrate", blocks(folder))
+    found = done.summary["parameters"].values()
+    ess, rhat = min(one["ess"] for one in found), max(one["rhat"] for one in found)
+    text = (
+        f"`{done.summary['verdict']}` after {done.seconds:.0f} s, with a least ESS of {ess:,.0f} and R-hat "
+        f"up to {rhat:.2f}"
+    )
+    return {"far from gaussian": text}

@@ -1,0 +1,89 @@
+"""An ensemble's runs with their discrete adjoints: one gradient for each of many draws."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from dbfe_fem.arrays import Array
+from dbfe_fem.fem.coefficients import Places
+from dbfe_fem.fem.field_maps import pulled
+from dbfe_fem.simulator.ensemble import Assembled, Batch
+from dbfe_fem.simulator.linearised import finite
+from dbfe_fem.simulator.recorder import Recorder
+from dbfe_fem.simulator.scheme import Scheme
+from dbfe_fem.simulator.tape import Stage, Tape
+from dbfe_fem.simulator.time_grid import Instant, TimeGrid
+from dbfe_fem.stochastic.unknowns import Unknowns
+from dbfe_fem.symbolic.calculus import derivative
+
+_derivative = cache(derivative)
+
+
+class Traced:
+    """`readings` (draws, readings) are NaN where a run fails. It takes no step in halves."""
+
+    def __init__(self, batch: Batch, unknowns: Unknowns, grid: TimeGrid, recorder: Recorder) -> None:
+        self._batch, self._unknowns, self._first, self._recorder = batch, unknowns, grid.stages[0], recorder
+        self._tape = Tape(Scheme(batch.solve, is_linear=True), batch.initial(grid), grid)
+        self.readings = recorder.of(np.array([batch.system.sensors @ u.T for u in self._tape.states])).T
+        self._steady: dict[tuple[Assembled, str], Array] = {}
+
+    def pull(self, weights: Array) -> Array:
+        """The gradient (draws, unknowns) of each draw's sum of the readings with its `weights`."""
+        system, recorder = self._batch.system, self._recorder
+        self._gradient = np.zeros((len(self._unknowns), len(weights)))
+        self._on_places: dict[tuple[int, str], tuple[Places, Array]] = {}
+        on_record = recorder.interpolation.T @ weights.T
+        on_start = self._tape.backward(
+            lambda i: (system.sensors.T @ recorder.taken(on_record, i)).T, self._back
+        )
+        self._add(system.initial, self._first, on_start)
+        for (_, name), (places, loads) in self._on_places.items():
+            by_mode = pulled(places.modes[name], loads) if name in places.modes else loads.sum(axis=0)
+            self._gradient[self._unknowns.columns[name]] += by_mode
+        return self._gradient.T
+
+    def _back(self, stage: Stage, load: Array) -> Array:
+        batch, system, instant = self._batch, self._batch.system, stage.instant
+        mass, matrix, solve = batch.transposed(stage.origin, stage.u, instant)
+        adjoint = -solve(np.array(load, order="C"))
+        self._add(system.loads, instant, adjoint)
+        self._add(system.stiffness, instant, adjoint, stage.u)
+        if not instant.is_steady:
+            self._add(system.mass, instant, adjoint, stage.rate)
+        if any(part.term.coefficient.names & batch.draws.keys() for part in system.boundary):
+            self._add(system.boundary, instant, load + matrix(adjoint))
+        for part, symbols in batch.symbols.items():
+            for name in part.term.integrand.names & batch.draws.keys():
+                slopes = finite(_derivative(part.term.integrand, name)(symbols))
+                self._load(part.places, name, slopes * (part.tests @ adjoint.T))
+        return 0 * load if instant.is_steady else -mass(adjoint) / instant.length
+
+    def _add(
+        self, parts: Sequence[Assembled], instant: Instant, left: Array, right: Array | None = None
+    ) -> None:
+        """The gradient of `left` times some vectors, or times some matrices times `right`."""
+        batch = self._batch
+        for part in parts:
+            term, now = part.term, batch.now(instant)
+            if not (clock := instant.clock(term.clock)):
+                continue
+            if names := term.scalar.names & batch.draws.keys():
+                shape = batch.shape(part, now)
+                vectors = shape if right is None else batch.system.algebra.multiplier(shape)(right)
+                for name in names:
+                    slope = clock * _derivative(term.scalar, name)(now)
+                    self._gradient[self._unknowns.columns[name]] += slope * np.sum(left * vectors, axis=1)
+            if names := term.shape.names & batch.draws.keys():
+                loads = clock * term.scalar(now) * part.pull(left, right)
+                for name in names:
+                    if (part, name) not in self._steady or "t" in term.shape.names:
+                        slopes = part.places.evaluate(_derivative(term.shape, name), now, batch.count)
+                        self._steady[part, name] = finite(slopes)
+                    self._load(part.places, name, self._steady[part, name] * loads)
+
+    def _load(self, places: Places, name: str, loads: Array) -> None:
+        if (key := (id(places), name)) in self._on_places:
+            loads += self._on_places[key][1]
+        self._on_places[key] = places, loads
