@@ -140,7 +140,7 @@ def many_modes(folder: Path) -> Path:
 
 
 def block(folder: Path, cells: int = 79) -> Path:
-    """A cube, heated through one face and cooled through the opposite one: 512,000 unknowns."""
+    """A cube, heated through one face and cooled through the opposite one: 512,000 nodes."""
     tables = {
         "mesh": {"box": [[0, 0, 0], [1, 1, 1]], "cells": [cells] * 3},
         "time": {"end": 0.6, "step": 0.1},

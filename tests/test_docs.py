@@ -65,3 +65,26 @@ def test_links_lead_somewhere(page):
     prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
     targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", re.sub(r"`[^`\n]*`", "", prose))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_warning_is_on_a_page():
+    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("dbfe_fem/**/*.py"))
+    named = r'(?:Notice|\.note|_notice)\(\s*"(\w+)"|code, found, fact = \(?\s*"(\w+)"|"(\w+_rows?)": \('
+    codes, text = {"".join(found) for found in re.findall(named, source)}, "".join(map(Path.read_text, PAGES))
+    assert len(codes) > 40
+    assert sorted(code for code in codes if f"`{code}`" not in text) == []
+
+
+def test_the_notebook_runs_and_shows_the_report(tmp_path):
+    import nbformat
+    from nbclient import NotebookClient
+
+    notebook = nbformat.read(ROOT / "demos/notebook.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": ROOT / "demos"}}).execute()
+    shown = [
+        output["data"] for cell in notebook.cells for output in cell.get("outputs", ()) if "data" in output
+    ]
+    assert any(
+        "Verified" in data.get("text/html", "") and "Verdict: verified" in data["text/plain"]
+        for data in shown
+    )

@@ -16,7 +16,7 @@ from dbfe_fem.case.coefficients import Coefficients, parse_coefficients
 from dbfe_fem.case.document import read_case
 from dbfe_fem.case.equation import place, weak_form
 from dbfe_fem.case.measurements import no_readings, read_map, read_readings, read_series
-from dbfe_fem.case.selection import cells_where, condition, cuts
+from dbfe_fem.case.selection import cells_where, condition, cuts, thin_layers
 from dbfe_fem.case.sensors import Probes, Unplaced, parse_part, placed_readings
 from dbfe_fem.case.stabilisation import stabilised
 from dbfe_fem.errors import InputError, Notice
@@ -185,6 +185,8 @@ def _build(description: _Description, domain: Domain, name: str) -> Problem:
         )
     placed = place(description.coefficients, domain)
     form = weak_form(description.coefficients, placed, domain, maps)
+    layered = [(given.key, given.expression) for given in (*form.integrals, *form.initial)]
+    layered += [(f"regions.{region}", test) for region, test in description.regions.items()]
     probe_points, probe_kinds = description.probes.on(domain, maps)
     problem = Problem(
         domain=domain,
@@ -207,7 +209,7 @@ def _build(description: _Description, domain: Domain, name: str) -> Problem:
         sampler=SamplerSettings(**dict(case.sampler)),
         name=name,
         case_text=description.text,
-        notices=(*domain.notices, *description.notices, *form.notices),
+        notices=(*domain.notices, *description.notices, *form.notices, *thin_layers(domain, layered)),
     )
     for store, data in description.coefficients.stores.items():
         problem = with_store(

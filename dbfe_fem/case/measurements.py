@@ -7,21 +7,24 @@ import numpy as np
 
 from dbfe_fem import limits
 from dbfe_fem.arrays import Array
+from dbfe_fem.case.forms import read_form
 from dbfe_fem.case.schema import MapFile, Observations, RelativeNoise, TableFile
 from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.geometry.maps import Map
 from dbfe_fem.problem import Readings
 from dbfe_fem.problem.readings import ROUND_OFF, gap_notices, outside, repeat_notices
 from dbfe_fem.symbolic.expression import COORDINATES, Expression, series
+from dbfe_fem.tables import suspects
 from dbfe_fem.tables.reader import read_table
 from dbfe_fem.tables.text import locate
 
 
 def read_series(folder: Path, entry: TableFile, key: str, end: float) -> tuple[Expression, list[Notice]]:
-    table = read_table(locate(folder, entry.file, f"{key}.file"), entry, [entry.value])
-    values = table.columns[entry.value]
+    table = read_table(locate(folder, entry.file, f"{key}.file"), entry, entry.value)
+    values = table.mean(entry.value)
     kept = np.flatnonzero(np.isfinite(table.times) & np.isfinite(values))
     notices = [*table.notices, *gap_notices(entry.file, len(values), len(kept))]
+    notices += _suspects(entry.file, table.rows[kept], table.times[kept], values[kept], 0 * kept)
     kept = kept[np.argsort(table.times[kept], kind="stable")]
     rows, times, values = table.rows[kept], table.times[kept], values[kept]
     for first in np.flatnonzero((np.diff(times) == 0) & (np.diff(values) != 0))[:1]:
@@ -35,7 +38,15 @@ def read_series(folder: Path, entry: TableFile, key: str, end: float) -> tuple[E
             f"time.end = {end:.10g}. Extend the file, or change end, time_scale or start."
         )
     times, distinct = np.unique(times, return_index=True)
-    return series(times, values[distinct]), notices
+    return series(times, values[distinct]), notices + suspects.holes(entry.file, rows[distinct], times, end)
+
+
+def _suspects(file: str, rows: Array, times: Array, values: Array, sensors: Array) -> list[Notice]:
+    return [
+        *suspects.wild_values(file, rows, values, sensors),
+        *suspects.backward_times(file, rows, times, sensors),
+        *suspects.row_of_means(file, rows, times, values),
+    ]
 
 
 def read_map(folder: Path, entry: MapFile, key: str, mesh_scale: float) -> tuple[Map, list[Notice]]:
@@ -44,8 +55,10 @@ def read_map(folder: Path, entry: MapFile, key: str, mesh_scale: float) -> tuple
 
     path = locate(folder, entry.file, f"{key}.file")
     if mesh_files.is_mesh_file(path):
+        if len(entry.value) > 1:
+            raise InputError(f"{key}.value: name one array of the mesh file.")
         return mesh_files.read_map(
-            path, key, str(entry.value), entry.component, entry.scale or mesh_scale
+            path, key, str(entry.value[0]), entry.component, entry.scale or mesh_scale
         ), []
     if entry.component:
         raise InputError(
@@ -54,21 +67,22 @@ def read_map(folder: Path, entry: MapFile, key: str, mesh_scale: float) -> tuple
     table = read_table(
         path,
         entry.timeless(key, "a map is fixed"),
-        [entry.value],
-        [c for c in COORDINATES if c != entry.value],
+        entry.value,
+        [c for c in COORDINATES if c not in entry.value],
+        is_wide=False,
     )
     axes = tuple(
         a
         for a, name in enumerate(COORDINATES)
-        if name != entry.value and np.isfinite(table.columns.get(name, np.nan)).any()
+        if name not in entry.value and np.isfinite(table.columns.get(name, np.nan)).any()
     )
     if not axes:
         raise InputError(f"{entry.file} has no column x, y or z, which {key} needs. Name its coordinates so.")
-    columns = np.column_stack(
-        [*(table.columns[COORDINATES[axis]] for axis in axes), table.columns[entry.value]]
-    )
+    columns = np.column_stack([*(table.columns[COORDINATES[axis]] for axis in axes), table.mean(entry.value)])
     kept = columns[np.isfinite(columns).all(axis=1)]
     notices = [*table.notices, *gap_notices(entry.file, len(columns), len(kept))]
+    rows = table.rows[np.isfinite(columns).all(axis=1)]
+    notices += suspects.wild_values(entry.file, rows, kept[:, -1], 0 * rows)
     return Map.of_table(key, axes, (entry.scale or 1.0) * kept[:, :-1], kept[:, -1]), notices
 
 
@@ -87,39 +101,19 @@ def no_readings(entry: Observations) -> Readings:
 
 def read_readings(folder: Path, entry: Observations, key: str, end: float) -> tuple[Readings, list[Notice]]:
     """The readings in the file's order. `points` has as many columns as were given."""
-    path = locate(folder, entry.file, f"{key}.file")
-    std = ["std"] if entry.noise is None else []
-    if entry.sensors:
-        table = read_table(path, entry, list(entry.sensors), std)
-        values = np.column_stack([table.columns[name] for name in entry.sensors]).ravel()
-        positions = [sensor.at for sensor in entry.sensors.values()]
-        unplaced, is_part = (
-            [0.0] * max(len(at or "x") for at in positions),
-            np.array([at is None for at in positions]),
-        )
-        points = np.tile([at or unplaced for at in positions], (len(table.rows), 1))
-        part_of = np.tile(np.where(is_part, np.cumsum(is_part) - 1, -1), len(table.rows))
-        origin = np.repeat(np.arange(len(table.rows)), len(entry.sensors))
-    else:
-        table = read_table(path, entry, ["x", entry.value], ["y", "z", *std])
-        if "z" in table.columns and "y" not in table.columns:
-            raise InputError(f"{entry.file} has a column z but no y. Name the coordinates x, y, z in turn.")
-        values = table.columns[entry.value]
-        axes = [table.columns[name] for name in COORDINATES if name in table.columns]
-        while len(axes) > 1 and np.isnan(axes[-1]).all():  # a template's unused column
-            axes.pop()
-        points, origin, part_of = np.column_stack(axes), np.arange(len(values)), np.full(len(values), -1)
+    table, (points, values, origin, part_of), remarks = read_form(folder, entry, key)
     if len(values) > limits.READINGS:
         raise InputError(f"{entry.file} has more than {limits.READINGS:,} readings. Thin or average them.")
     kept = np.isfinite(values) & np.isfinite(points).all(axis=1) & ~np.isnan(table.times[origin])
-    notices = [*table.notices, *gap_notices(entry.file, len(kept), int(kept.sum()))]
+    notices = [*table.notices, *remarks, *gap_notices(entry.file, len(kept), int(kept.sum()))]
     points, values, origin = points[kept], values[kept], origin[kept]
     rows, times = table.rows[origin], table.times[origin]
     for first in np.flatnonzero(outside(times, end))[:1]:
         scaled = f" ({times[first] / entry.time_scale:.10g} before time_scale)" * (entry.time_scale != 1)
         raise InputError(
             f"{entry.file}: row {rows[first]}: the time {times[first]:.10g}{scaled} is outside 0 to "
-            f"time.end = {end:.10g}. Change end, time_scale or start, or remove the row."
+            f"time.end = {end:.10g}. Change end, time_scale or start; or to read part of a longer record, "
+            f"set window = [0, {end:.10g}]."
         )
     if entry.noise is None and "std" not in table.columns:
         raise InputError(f"{key}.noise is missing, and {entry.file} has no std column. Add one of them.")
@@ -139,7 +133,8 @@ def read_readings(folder: Path, entry: Observations, key: str, end: float) -> tu
         part_of=part_of[kept],
         skipped=int((~kept).sum()),
     )
-    return readings, notices + repeat_notices(readings)
+    sensors = np.unique(readings.places, axis=0, return_inverse=True)[1].ravel()
+    return readings, notices + _suspects(entry.file, rows, times, values, sensors) + repeat_notices(readings)
 
 
 def _noise(noise: RelativeNoise | float | str, values: Array) -> Array | str:

@@ -22,6 +22,7 @@ from dbfe_fem.problem.values import (
     SourcePoint,
     Start,
     Whole,
+    Zone,
     listed,
     per_axis,
     positive_or_parameter,
@@ -98,12 +99,19 @@ class PointSource(Section):
     of: str | None = None
 
 
+_OF_STAMPS = frozenset({"time", "time_format", "start", "zone", "date_order"})
+
+
 class TableFile(Section):
     """The keys that say how to read a table."""
 
     file: str
-    time: Annotated[list[Label], Field(min_length=1, max_length=2), listed] = Field(["t"])
-    value: Label = "value"
+    time: Annotated[list[Label], Field(min_length=1), listed] = Field(["t"])
+    value: Annotated[list[Label], Filled, listed] = Field(["value"])
+    time_format: str | None = None
+    zone: Zone | None = None
+    interval: Positive | None = None
+    window: list[Number] | None = None
     time_scale: Positive = 1.0
     start: Start | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
@@ -117,11 +125,17 @@ class TableFile(Section):
     def _block(self) -> Self:
         if self.rows is not None and (len(self.rows) != 2 or self.rows[0] > self.rows[1]):
             raise ValueError("rows is the first and the last row to read, as in rows = [33, 68].")
+        if self.window is not None and (len(self.window) != 2 or self.window[0] > self.window[1]):
+            raise ValueError("window is the first and the last time to keep, as in window = [0, 1200].")
+        for name in sorted(self.model_fields_set & _OF_STAMPS) if self.interval else ():
+            raise ValueError(f"interval stands in place of a time column. Remove it, or {name}.")
+        if self.interval:
+            self.time.clear()
         return self
 
     def timeless(self, key: str, why: str) -> Self:
         for name in sorted(
-            self.model_fields_set & {"time", "time_scale", "start", "date_order", "correlation_time"}
+            self.model_fields_set & {*_OF_STAMPS, "time_scale", "interval", "window", "correlation_time"}
         ):
             raise InputError(f"{key}.{name}: {why}, so it has no times. Remove {name}.")
         return self.model_copy(update={"time": []})
@@ -142,7 +156,7 @@ class Sensor(Section):
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if len(self.model_fields_set - {"measures"}) != 1:
+        if len(self.model_fields_set - {"measures", "columns"}) != 1:
             raise ValueError("give a position, or just one of through, over and store.")
         return self
 
@@ -165,16 +179,43 @@ def _noise(value: Any, info: ValidationInfo) -> RelativeNoise | float | str:
     return positive_or_parameter(value, info)
 
 
+class Channel(Sensor):
+    """It reads the mean of its `columns`, or else the column of its own name."""
+
+    columns: Annotated[list[Label], Filled, listed] | None = None
+
+
+class Positions(TableFile):
+    """A table of sensors' names, and their x, y and z."""
+
+    sensor: Label = "sensor"
+
+
 class Observations(TableFile):
-    sensors: Annotated[dict[str, Annotated[Sensor, positioned]], Filled] | None = None
+    sensors: Annotated[dict[str, Annotated[Channel, positioned]], Filled] | None = None
+    sensor: Label = None
+    positions: (
+        Annotated[Positions, BeforeValidator(lambda v: v if isinstance(v, dict) else {"file": v})] | None
+    ) = None
     measures: Any = None
     noise: Annotated[Any, BeforeValidator(_noise)] = None
     correlation_time: PositiveOrParameter = None
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
-        if self.sensors and "value" in self.model_fields_set:
-            raise ValueError("give either sensors (wide form) or value (long form), not both.")
+        is_named = self.sensors or self.positions
+        if is_named and self.sensor is None and "value" in self.model_fields_set:
+            raise ValueError(
+                "give either sensors (wide form) or value (long form), not both; or name the column of "
+                "their names in sensor."
+            )
+        if self.sensor is not None and (
+            not is_named or any(one.columns for one in (self.sensors or {}).values())
+        ):
+            raise ValueError(
+                "sensor names a column of sensors' names. Say where they are in sensors or positions, "
+                "without columns."
+            )
         if self.sensors and len({len(sensor.at) for sensor in self.sensors.values() if sensor.at}) > 1:
             raise ValueError("the sensors differ in their number of coordinates. Give each one an axis.")
         return self

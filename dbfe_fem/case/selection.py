@@ -1,12 +1,13 @@
 """Parts of the mesh, named or given by a condition. Finding them is collective."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise, product
 
 import numpy as np
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.errors import InputError
+from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.geometry.domain import Domain
 from dbfe_fem.geometry.maps import Map
 from dbfe_fem.parallel import on_each, total
@@ -117,10 +118,44 @@ def cells_where(domain: Domain, maps: Maps, test: Expression, what: str) -> Arra
 def cuts(test: Expression) -> Iterator[tuple[int, float]]:
     """The planes, by axis and coordinate, of comparisons such as x < 0.5 or 2 * y >= 1."""
     for node in (node for node in test.nodes() if node.operation in COMPARISONS and len(node.names) == 1):
-        (name,), gap = node.names, node.arguments[0] - node.arguments[1]
-        is_plain = all(part.operation in ("+", "*", "symbol", "number") for part in gap.nodes())
-        if name in COORDINATES and is_plain and (slope := derivative(gap, name)).is_number() and slope.value:
-            yield COORDINATES.index(name), -float(gap({name: 0.0})) / slope.value
+        (name,), (left, right) = node.names, node.arguments
+        for gap in (one - other for one, other in product(_branches(left), _branches(right))):
+            is_plain = all(part.operation in ("+", "*", "symbol", "number") for part in gap.nodes())
+            if (
+                name in COORDINATES
+                and is_plain
+                and (slope := derivative(gap, name)).is_number()
+                and slope.value
+            ):
+                yield COORDINATES.index(name), -float(gap({name: 0.0})) / slope.value
+
+
+def _branches(side: Expression) -> list[Expression]:
+    return [side.arguments[0], -side.arguments[0]] if side.operation == "abs" else [side]
+
+
+def thin_layers(domain: Domain, expressions: Iterable[tuple[str, Expression]]) -> list[Notice]:
+    """Coefficients are only sampled at a few points of each cell, which can all miss a layer."""
+    notices, size = [], np.ptp(domain.bounds(), axis=0)
+    for key, expression in expressions:
+        planes = sorted(set(cuts(expression)))
+        for (axis, low), (other, high) in pairwise(planes):
+            if axis != other or high - low < (slack := 1e-9 * size[axis]):
+                continue
+            x = domain.mesh.geometry.x[domain.mesh.geometry.dofmaps[0], axis]
+            spans = (
+                (x.min(axis=1) < low + slack)
+                & (x.max(axis=1) > high - slack)
+                & (np.ptp(x, axis=1) > high - low + 4 * slack)
+            )
+            if total(domain.comm, spans.sum()):
+                message = (
+                    f"{key}: the layer from {COORDINATES[axis]} = {low:.6g} to {high:.6g} is thinner than a "
+                    "cell, and may be missed or much misjudged. Give it cells of its own: in a box, name it "
+                    "in [regions]."
+                )
+                notices.append(Notice("thin_layer", message))
+    return list(dict.fromkeys(notices))
 
 
 def _holds(test: Expression, maps: Maps, x: Array) -> Array:

@@ -84,7 +84,7 @@ class _Single:
 
     def __matmul__(self, coefficients: Array) -> Array:
         if not np.array_equal(coefficients, self._last[0]):
-            self._last = coefficients.copy(), self._table @ coefficients.astype(np.float32)
+            self._last = coefficients.copy(), (self._table @ coefficients.astype(np.float32)).astype(float)
         return self._last[1]
 
     def pulled(self, loads: Array) -> Array:

@@ -12,6 +12,7 @@ from dolfinx import fem, mesh
 from scipy import sparse
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.fem.compiling import compiling
 from dbfe_fem.fem.quadrature import CellSites, NodeSites, Sites
 from dbfe_fem.fem.space import Nodes
 from dbfe_fem.symbolic.state import Slot
@@ -114,7 +115,11 @@ class Assembler:
             cells = mesh.meshtags(space.mesh, space.domain.tdim, sites.host_cells, 1)
             metadata = {"quadrature_degree": self.cells.degree}
             dx = ufl.Measure("dx", space.mesh, subdomain_data=cells, subdomain_id=1, metadata=metadata)
-            form = fem.form(weak_form(self._coefficient, (own.functions for own in nodes), axes, dx))
+            with compiling(space.comm) as options:
+                form = fem.form(
+                    weak_form(self._coefficient, (own.functions for own in nodes), axes, dx),
+                    jit_options=options,
+                )
             self._forms[sites, nodes, axes] = form, next(iter(fem.pack_coefficients(form)))
         return self._forms[sites, nodes, axes]
 

@@ -1,5 +1,6 @@
 """PETSc solves with one matrix and many right-hand sides."""
 
+import gc
 from collections.abc import Mapping
 from contextlib import suppress
 from uuid import uuid4
@@ -17,6 +18,8 @@ from dbfe_fem.parallel import gathered, shared_out, total
 type Options = Mapping[str, str | float]
 
 _AMD, _METIS, _AUTOMATIC = 0, 5, 7
+_NO_MEMORY, _MUMPS_NO_MEMORY, _MUMPS_CRAMPED = 55, (-5, -7, -13, -19), (-8, -9, -14, -15, -17, -20)
+_TRIES_FOR_ROOM = 4
 _ROOM_FOR_PIVOTS = 400
 """In per cent."""
 _LARGEST_DIRECT_3D = 150_000
@@ -67,6 +70,20 @@ def _default_options(space: Space, symmetric: bool, blocks: bool) -> dict[str, s
     return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": ordering} | room
 
 
+def _lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A mesh's own communicator is freed with it, and PETSc could then destroy nothing that lives there."""
+    return (
+        MPI.COMM_WORLD if comm.size > 1 and MPI.Comm.Compare(comm, MPI.COMM_WORLD) == MPI.CONGRUENT else comm
+    )
+
+
+def release_solvers(comm: MPI.Comm) -> None:
+    """PETSc destroys a parallel object only when all ranks ask it to, together."""
+    if comm.size > 1:
+        gc.collect()
+        PETSc.garbage_cleanup(_lasting(comm))
+
+
 class Factorisation:
     """A matrix on `comm` with entries at `rows` and `columns`, of which this rank owns `layout[0]` rows."""
 
@@ -80,7 +97,10 @@ class Factorisation:
         options: Options,
         block: int = 1,
     ) -> None:
+        comm = _lasting(comm)
         self._comm, self._layout, self._options = comm, layout, options
+        self.unused: set[str] = set()
+        """The options that PETSc has not asked for, once it is set up."""
         self._matrix = PETSc.Mat().create(comm)
         self._matrix.setSizes((layout, layout))
         self._matrix.setBlockSize(block)
@@ -119,7 +139,10 @@ class Factorisation:
             self._ksp.setFromOptions()
             self._ksp.setUp()
             self._ksp.getPC().setUpOnBlocks()
+            self.unused = {name for name in self._options if not PETSc.Options().used(self._prefix + name)}
         except PETSc.Error as error:
+            if error.ierr == _NO_MEMORY:
+                raise MemoryError("in PETSc's factorisation") from None
             reason = str(error).strip().splitlines()[-1]
             raise InputError(f"solver.petsc: PETSc refused the options {self._options}: {reason}") from None
         finally:
@@ -128,8 +151,26 @@ class Factorisation:
                     del database[name]
         self._is_set_up = True
 
+    def _check_factors(self) -> None:
+        """MUMPS is given more room where pivoting has filled what it had set aside."""
+        for _ in range(_TRIES_FOR_ROOM):
+            self._ksp.setUp()
+            if not (reason := (pc := self._ksp.getPC()).getFailedReason()):
+                return
+            is_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+            code = (factors := pc.getFactorMatrix()).getMumpsInfog(1) if is_mumps else 0
+            if code not in _MUMPS_CRAMPED:
+                break
+            factors.setMumpsIcntl(14, 4 * max(25, factors.getMumpsIcntl(14)))
+            pc.setFailedReason(0)
+            self._matrix.stateIncrease()
+        if code in (*_MUMPS_CRAMPED, *_MUMPS_NO_MEMORY) or reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+            raise MemoryError(f"in the factorisation{f', where MUMPS reports {code}' * is_mumps}")
+        raise ConvergenceError("the linear solver could not factorise the matrix")
+
     def solve(self, owned: Array) -> Array:
         """In place, for this rank's rows of one right-hand side or of several columns."""
+        self._check_factors()
         if owned.ndim == 1:
             np.divide(owned, self._unit, out=self._right_side.array)
             self._ksp.solve(self._right_side, self._solution)
@@ -143,11 +184,6 @@ class Factorisation:
             try:
                 self._ksp.matSolve(right_sides, solutions)
                 owned[:] = solutions.getDenseArray(readonly=True)
-            except PETSc.Error:
-                # A failed factorisation is raised here, before there is a reason to read.
-                if not self._ksp.getPC().getFailedReason():
-                    raise
-                raise ConvergenceError("the linear solver could not factorise the matrix") from None
             finally:
                 right_sides.destroy()
                 solutions.destroy()
@@ -182,6 +218,10 @@ class LinearSolver:
         )
         if block > 1:
             self._factors.hint(space.rigid_modes()[: space.owned])
+
+    @property
+    def unused(self) -> set[str]:
+        return self._factors.unused
 
     def _gathered(self, local: Array) -> Array:
         return gathered(self.space.comm, local) if self._is_whole else local

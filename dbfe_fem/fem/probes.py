@@ -8,15 +8,16 @@ from mpi4py import MPI
 from scipy import sparse
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.errors import InputError
+from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.fem.quadrature import Sites, cell_nodes, coordinate_element, tabulate
 from dbfe_fem.fem.space import Space
 from dbfe_fem.parallel import total
 
-# A point on a curved wall or surface lies a little off the cells that stand for it.
+# A point on a curved wall or surface lies a little off the cells that stand for it. It may be no further off
+# than the cell is thick in that direction.
 _REACH_IN_CELL_SIZES = 0.05
-_TOUCHING = 1e-9
-"""In cell sizes."""
+_TOUCHING, _ROUNDED = 1e-9, 1e-4
+"""In cell sizes: round-off, and what a position loses when it is typed."""
 
 
 class PointSites(Sites):
@@ -31,13 +32,23 @@ class PointSites(Sites):
     ) -> None:
         self.count = len(points)
         which, cells = _candidates(space, points) if self.count else (np.empty(0, np.int32),) * 2
-        reference, gaps = _pull_back(space, points[which], cells)
-        least = np.full(self.count, np.inf)
-        np.minimum.at(least, which, gaps)
-        least = total(space.comm, least, MPI.MIN)
-        if (outside := np.flatnonzero(~(least <= _REACH_IN_CELL_SIZES))).size:
+        reference, gaps, sizes, reaches = _nearest(space, points[which], cells, which, self.count)
+        least = _least(space, which, gaps, self.count)
+        is_nearest = gaps <= least[which] + _TOUCHING * sizes
+        is_reached = _least(space, which[is_nearest], (gaps / reaches)[is_nearest], self.count) <= 1
+        if (outside := np.flatnonzero(~is_reached)).size:
             raise InputError(_outside_message(space, describe(int(outside[0])), points[outside[0]]))
-        kept = np.flatnonzero(gaps <= least[which] + _TOUCHING)
+        shares = _least(space, which[is_nearest], (gaps / sizes)[is_nearest], self.count)
+        if (moved := np.flatnonzero(shares > _ROUNDED)).size:
+            worst = int(moved[least[moved].argmax()])
+            message = (
+                f"{describe(worst)} at ({_place(points[worst])}) lies {least[worst]:.3g} outside the mesh, "
+                "and was moved to its nearest "
+                f"point{f', as were {len(moved) - 1:,} more' * (len(moved) > 1)}. Unless the wall is curved "
+                "there, check the position."
+            )
+            space.notices.append(Notice("moved_sensor", message))
+        kept = np.flatnonzero(is_nearest)
         self.index = which[kept]
         super().__init__(space, cells[kept], reference[kept, None])
         self.weights = 1 / total(space.comm, np.bincount(self.index, minlength=self.count))[self.index]
@@ -65,23 +76,61 @@ def _candidates(space: Space, points: Array) -> tuple[Array, Array]:
     return which, np.repeat(near, [len(hits) for hits in found]).astype(np.int32)
 
 
-def _pull_back(space: Space, points: Array, cells: Array) -> tuple[Array, Array]:
-    """Gauss-Newton on each cell's map, held inside the reference cell."""
-    element, nodes = coordinate_element(space), cell_nodes(space, cells)
-    corners = basix.geometry(space.mesh.basix_cell())
-    is_simplex = len(corners) == space.domain.tdim + 1
+def _least(space: Space, which: Array, values: Array, count: int) -> Array:
+    least = np.full(count, np.inf)
+    np.minimum.at(least, which, values)
+    return total(space.comm, least, MPI.MIN)
+
+
+def _nearest(space: Space, points: Array, cells: Array, which: Array, count: int) -> tuple[Array, ...]:
+    """Each cell's point nearest to its entry of `points`, and the gap to it; the cell's size; and the largest
+    gap that may be bridged. `which` numbers the points.
+    """
+    cell_type, tdim, nodes = space.mesh.basix_cell(), space.domain.tdim, cell_nodes(space, cells)
     # Relative to the cell, so that map coordinates in the millions keep their digits.
-    nodes, points = nodes - nodes[:, :1], points - nodes[:, 0]
-    reference = np.tile(corners.mean(axis=0), (len(cells), 1))
-    for _ in range(1 if element.dim == space.domain.tdim + 1 else 12):
-        mapped = np.einsum("dcn,cng->cgd", tabulate(element, reference), nodes)
-        step = np.linalg.pinv(mapped[:, :, 1:]) @ (points - mapped[:, :, 0])[:, :, None]
-        reference = np.clip(reference + step[:, :, 0], 0, None if is_simplex else 1)
+    nodes, points, corners = nodes - nodes[:, :1], points - nodes[:, 0], basix.geometry(cell_type)
+    sizes = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
+    reference, misses = _pull_back(space, points, nodes, corners, tdim)
+    gaps = np.nan_to_num(np.linalg.norm(misses, axis=1), nan=np.inf)
+    astray = np.flatnonzero(_least(space, which, gaps / sizes, count)[which] > _TOUCHING)
+    for dim, entities in enumerate(basix.topology(cell_type)[:tdim] if len(astray) else ()):
+        for entity in entities:
+            found, own = _pull_back(space, points[astray], nodes[astray], corners[entity], dim)
+            is_nearer = np.linalg.norm(own, axis=1) < gaps[astray]
+            rows = astray[is_nearer]
+            reference[rows], misses[rows], gaps[rows] = (
+                found[is_nearer],
+                own[is_nearer],
+                np.linalg.norm(own[is_nearer], axis=1),
+            )
+    across = np.ptp(np.einsum("cng,cg->cn", nodes, misses), axis=1) / (gaps + 1e-300)
+    reaches = np.minimum(
+        _REACH_IN_CELL_SIZES * sizes,
+        np.maximum(across, _ROUNDED * sizes) if tdim == space.domain.gdim else np.inf,
+    )
+    return reference, gaps, sizes, reaches
+
+
+def _pull_back(space: Space, points: Array, nodes: Array, corners: Array, dim: int) -> tuple[Array, Array]:
+    """Gauss-Newton on each cell's map, held to the part of the reference cell that has these `corners`.
+
+    Returns the reference points, and what they miss the points by.
+    """
+    element, is_simplex = coordinate_element(space), len(corners) == dim + 1
+    edges = corners[[1, 2, 3 if is_simplex else 4][:dim]] - corners[0]
+    shares = np.full((len(nodes), dim), 1 / (dim + 1 if is_simplex else 2))
+    for _ in range(0 if not dim else 1 if element.dim == space.domain.tdim + 1 else 12):
+        mapped = np.einsum("dcn,cng->cgd", tabulate(element, corners[0] + shares @ edges), nodes)
+        step = np.linalg.pinv(mapped[:, :, 1:] @ edges.T) @ (points - mapped[:, :, 0])[:, :, None]
+        shares = np.clip(shares + step[:, :, 0], 0, None if is_simplex else 1)
         if is_simplex:
-            reference /= np.maximum(1, reference.sum(axis=1, keepdims=True))
-    reached = np.einsum("cn,cng->cg", tabulate(element, reference)[0], nodes)
-    size = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
-    return reference, np.nan_to_num(np.linalg.norm(reached - points, axis=1) / size, nan=np.inf)
+            shares /= np.maximum(1, shares.sum(axis=1, keepdims=True))
+    reference = corners[0] + shares @ edges
+    return reference, np.einsum("cn,cng->cg", tabulate(element, reference)[0], nodes) - points
+
+
+def _place(point: Array) -> str:
+    return ", ".join(f"{coordinate:.10g}" for coordinate in point)
 
 
 def _outside_message(space: Space, what: str, point: Array) -> str:
@@ -89,5 +138,6 @@ def _outside_message(space: Space, what: str, point: Array) -> str:
     spans = ", ".join(
         f"{axis} from {a:.10g} to {b:.10g}" for axis, a, b in zip("xyz", low, high, strict=False)
     )
-    place = ", ".join(f"{coordinate:.10g}" for coordinate in point)
-    return f"{what} at ({place}) is outside the mesh, which spans {spans}. Check its position and units."
+    return (
+        f"{what} at ({_place(point)}) is outside the mesh, which spans {spans}. Check its position and units."
+    )

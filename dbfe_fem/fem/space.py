@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.errors import InputError, suggestion
+from dbfe_fem.errors import InputError, Notice, suggestion
 from dbfe_fem.fem.layout import Layout
 from dbfe_fem.geometry.domain import Domain
 from dbfe_fem.problem import Component
@@ -89,6 +89,7 @@ class Space(Layout):
             lower: Nodes(domain, degree - lower) for lower in sorted({0, *(c.lower for c in components)})
         }
         self.nodes, self.parts = kinds[0], {c.name: kinds[c.lower] for c in components}
+        self.notices: list[Notice] = []
         self.instant: set[str] = set()
         """The fields and lumps whose equations hold no rate of their own."""
         self.constraints: set[str] = set()

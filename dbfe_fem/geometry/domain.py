@@ -1,7 +1,7 @@
 """A distributed mesh with its named regions and boundaries."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -111,10 +111,10 @@ class Domain:
         return np.arange(self.mesh.topology.index_map(self.tdim).size_local, dtype=np.int32)
 
     def region(self, name_or_tag: str | int) -> Array:
-        return _look_up("region", name_or_tag, self.regions, self.region_tags)
+        return _look_up("region", name_or_tag, self.regions, self.region_tags, self.notices)
 
     def boundary(self, name_or_tag: str | int) -> Array:
-        return _look_up("boundary", name_or_tag, self.boundaries, self.boundary_tags)
+        return _look_up("boundary", name_or_tag, self.boundaries, self.boundary_tags, self.notices)
 
     def boundary_where(self, condition: Callable[[Array], Array]) -> Array:
         """Exterior facets whose vertices all satisfy `condition(x)`, with x shaped (3, n). Collective."""
@@ -144,7 +144,13 @@ class Domain:
         } | ({"symmetry": self.symmetry} if self.symmetry else {})
 
 
-def _look_up(kind: str, wanted: str | int, groups: Mapping[str, Array], tags: Mapping[int, str]) -> Array:
+def _look_up(
+    kind: str,
+    wanted: str | int,
+    groups: Mapping[str, Array],
+    tags: Mapping[int, str],
+    notices: Iterable[Notice],
+) -> Array:
     names = {str(tag): name for tag, name in tags.items()} | {name: name for name in groups}
     if str(wanted) in names:
         return groups[names[str(wanted)]]
@@ -154,6 +160,7 @@ def _look_up(kind: str, wanted: str | int, groups: Mapping[str, Array], tags: Ma
     advice = f"{nearest} " if nearest.endswith("?") else ""
     if not groups and kind == "boundary":
         advice = 'Give a condition such as "x < 1e-9" instead. '
+    advice = next((f"{notice.message} " for notice in notices if f"'{wanted}'" in notice.message), advice)
     raise InputError(f"The mesh has no {kind} '{wanted}'. {advice}Known here: {known}.")
 
 

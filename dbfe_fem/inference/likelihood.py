@@ -85,19 +85,34 @@ class Likelihood:
                 readings[some, block.index] += scores * np.sqrt(np.maximum(variances, 0))[:, None] @ axes.mT
         return readings
 
-    def weigh(self, residuals: Array, values: Values) -> Array:
+    def weigh(self, residuals: Array, values: Values | Mapping[str, float]) -> Array:
         """The inverse of the covariance times residuals (k, m), for one draw or one a row."""
-        values = {name: np.atleast_1d(np.asarray(values[name], dtype=float)) for name in self.names}
+        return self._inverse(residuals, values)[0]
+
+    def left_out(self, predicted: Array, values: Values) -> Array:
+        """The log density (count, m) of each reading given all the others, as cross-validation needs it."""
+        logs = np.empty(predicted.shape)
+        for rows in chunks(len(predicted), self._numbers_per_draw):
+            weights, diagonal = self._inverse(self.observed - predicted[rows], _select(values, rows))
+            logs[rows] = (np.log(diagonal / (2 * np.pi)) - weights**2 / diagonal) / 2
+        return logs
+
+    def _inverse(self, residuals: Array, given: Values | Mapping[str, float]) -> tuple[Array, Array]:
+        """Of the covariance: its product with the residuals, and its diagonal."""
+        values = {name: np.atleast_1d(np.asarray(given[name], dtype=float)) for name in self.names}
         if self._dense:
-            return np.vecdot(np.linalg.inv(self._covariance(values, None)), residuals[:, None])
+            inverses = np.linalg.inv(self._covariance(values, None))
+            return np.vecdot(inverses, residuals[:, None]), np.diagonal(inverses, axis1=1, axis2=2)
         weights, noise = self.noise.weigh(residuals, values), self.noise.variance(values)
+        diagonal = self.noise.precisions(values) * np.ones((len(residuals), 1))
         for block in self._blocks:
             kernel = self._kernel(block, values)[:, None]
             for some in chunks(len(block.index), kernel.size):
                 index = block.index[some]
                 inverses = np.linalg.inv(kernel + noise[:, index, None] * np.eye(index.shape[1]))
                 weights[:, index] = np.vecdot(inverses, residuals[:, index][:, :, None])
-        return weights
+                diagonal[:, index] = np.diagonal(inverses, axis1=2, axis2=3)
+        return weights, diagonal
 
     def discrepancy_mean(self, residual: Array, values: Mapping[str, float]) -> Array:
         """The expected discrepancy (m,) at the readings, given observed - predicted (m,) and one draw."""

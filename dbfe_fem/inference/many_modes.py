@@ -82,15 +82,21 @@ def _rounds(
             is_last = not context.forward.fit_traceable(context.inner(training), level)
         stand_in = Anchored(context, fit.linearisation, runs, level)
         guide = guide if guide and guide.error <= policy.steering_error else stand_in
-        if is_last or stand_in.error <= (
-            policy.steering_error if is_direct else policy.slack * policy.target
-        ):
+        is_dear = not stand_in.is_flat and context.forward.costs().stand_in > policy.dear_move
+        enough = (
+            policy.steering_error
+            if is_direct
+            else policy.dear_error
+            if is_dear
+            else policy.slack * policy.target
+        )
+        if is_last or stand_in.error <= enough:
             sampler = _burnt_in(context, guide, gaussian)
             if guide is not stand_in and not is_direct:
                 with context.stopwatch.phase("sampling"):
                     sampler.judge_by(stand_in.density)
             if not is_direct and stand_in.error <= policy.largest_error:
-                judged, evidence, runs = _by_stand_in(context, sampler, stand_in, is_last=is_last)
+                judged, evidence, runs = _by_stand_in(context, sampler, stand_in, is_last=is_last or is_dear)
             if not judged and (is_last or is_direct):
                 judged, evidence = _by_simulator(context, sampler, stand_in, is_direct=is_direct)
         reason = "the chains are run" if judged else "the stand-in is made sharper"
@@ -120,7 +126,6 @@ def _by_stand_in(
     """No verdict if the simulator does not bear the draws out."""
     policy, cost = context.policy, 0.0 if stand_in.is_flat else context.forward.costs().stand_in
     chains = _sample(context, sampler, np.inf, cost)
-    is_last = is_last or cost > policy.dear_move
     stage("Checking against the simulator", 0.93, is_counted=True)
     size = min(len(chains.flat), context.run_count(policy.checking_runs * (3 if is_last else 2)))
     check = stand_in.compared(run_at(context, context.rng.choice(chains.flat, size, replace=False)))

@@ -104,6 +104,15 @@ class Noise:
             weights[:, self._from] -= kept * weights[:, self._to]
         return weights / np.sqrt(self.variance(values))
 
+    def precisions(self, values: Values) -> Array:
+        """The diagonal (1 or count, m) of the inverse of the covariance."""
+        shares = np.ones((len(self._rates(values)), len(self.times)))
+        if self.correlated:
+            kept, new = self._links(values)
+            shares[:, self._to] = new**-2
+            shares[:, self._from] += (kept / new) ** 2
+        return shares / self.variance(values)
+
     def draw(self, count: int, values: Values, rng: np.random.Generator) -> Array:
         """Noise (count, m)."""
         size = len(self.times)

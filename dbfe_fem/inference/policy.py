@@ -65,6 +65,8 @@ class Policy:
     """In seconds. Where a density costs more, chains end as soon as they are usable, and a round is
     judged as the last one would be, since the next would cost several times as much.
     """
+    dear_error: float = 0.25
+    """The error that is then worth sampling with. It loses about 6% of the efficiency."""
     steering_evaluations: int = 100_000
     """The gradients that chains may ask of a stand-in, whatever `budget` is."""
 

@@ -144,10 +144,11 @@ class Calibration(Experiment):
         for experiment in self.experiments:
             experiment.write(draft, {"verdict": self.verdict, "reason": self.reason}, doubt)
         rows, rng = self.predicted_rows, np.random.default_rng([self.seed, 1])
+        heights = self.posterior.height(self.outcome.chains.flat[rows], self.predicted)
         on_root_only(
             self.pde.comm,
             lambda: write_posterior(
-                self.stored(), self.posterior, self.predicted, rows, self._origin(), rng, draft
+                self.stored(), self.posterior, self.predicted, rows, heights, self._origin(), rng, draft
             ),
         )
         return {"expansions": len(self.expansions)}

@@ -14,6 +14,7 @@ from dbfe_fem.errors import InputError, Notice, suggestion
 from dbfe_fem.fem.admissibility import check_coefficients, without_negative_tails
 from dbfe_fem.fem.anchoring import check_anchored
 from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.fem.linear_solver import release_solvers
 from dbfe_fem.jobs.study import experiments, share_unknowns
 from dbfe_fem.problem import Problem
 from dbfe_fem.progress import Stopwatch, reporting
@@ -53,6 +54,7 @@ def started(given: Problem | Sequence[Problem], seed: int | None, *, solves: boo
     # Most products here are small, and spinning BLAS threads would take the cores from other ranks.
     with threadpool_limits(None if "OMP_NUM_THREADS" in os.environ else 1), reporting():
         stopwatch = Stopwatch()
+        release_solvers(problems[0].domain.comm)
         pdes, warnings, is_study = list[Discretisation](), list[Notice](), len(problems) > 1
         for problem in problems:
             with stopwatch.phase("setup"), _naming(problem.name if is_study else None):
@@ -60,6 +62,7 @@ def started(given: Problem | Sequence[Problem], seed: int | None, *, solves: boo
                     problem, fields={n: m for other in pdes for n, m in other.fields.items()}
                 )
                 notices = [*problem.domain.notices, *problem.notices, *check_coefficients(pde)]
+                notices += [*pde.space.notices, *_unused_options(pde)]
                 check_anchored(pde)
                 unknowns = without_negative_tails(pde)
                 pdes.append(piloted(pde, needs_units=is_study) if solves else pde)
@@ -68,6 +71,19 @@ def started(given: Problem | Sequence[Problem], seed: int | None, *, solves: boo
             warnings += [named(notice, problem) if is_study else notice for notice in notices]
         share_unknowns(pdes)
         yield Job(pdes, seed, np.random.default_rng(seed), stopwatch, list(dict.fromkeys(warnings)))
+
+
+def _unused_options(pde: Discretisation) -> list[Notice]:
+    """PETSc passes over an option that it does not know, so each kind of solver is set up once to see."""
+    unused = set(pde.problem.solver.petsc)
+    for solver in (pde.linear_solver(blocks=blocks) for blocks in (False, True) if unused):
+        solver.factorise(pde.assembler.mass.data)
+        unused &= solver.unused
+    message = (
+        f"solver.petsc: PETSc did not use {', '.join(sorted(unused))}. Check the spelling, and that it suits "
+        "the solver."
+    )
+    return [Notice("unused_option", message)] if unused else []
 
 
 def named(notice: Notice, problem: Problem) -> Notice:

@@ -58,6 +58,9 @@ class Ranking:
             "warnings": [],
         }
 
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        return {"text/plain": str(self)}
+
     def __str__(self) -> str:
         rows = [["model", "log evidence", "behind by", "probability", "verdict"]]
         for model in self.models:

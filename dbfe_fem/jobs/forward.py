@@ -33,7 +33,7 @@ _LEAST_RETRIES = 2
 _WORTH_OF_EXACTNESS = 0.5
 """Nominal seconds, doubled for each level. The simulator itself never has to be made sharper."""
 _ROUGH_STEPS = 10
-_TRACEABLE_LEVELS = 3
+_TRACEABLE_LEVELS = 2
 _STEADY_RUNS = 6
 """So many steady runs show about as many fields as one run in time."""
 _WORTH_THE_RISK = 0.6

@@ -57,6 +57,9 @@ class Design(Result):
             **{key: self.prior.summary[key] for key in ("rank", "terms", "error", "simulator_runs")},
         }
 
+    def _text(self) -> str:
+        return describe(self.summary)
+
     def _body(self) -> Body:
         maps, summary, count = Maps(self.pde, self.points), self.summary, len(self.points)
         added = np.diff(self.gains, prepend=0)

@@ -1,6 +1,7 @@
 """What `predict` returns."""
 
 from dataclasses import dataclass
+from html import escape
 from os import PathLike
 from typing import Any, ClassVar
 
@@ -53,6 +54,12 @@ class Prediction(Uncertain):
     def save(self, folder: str | PathLike[str], *, report: bool = False) -> None:
         """Write summary.json and fields.xdmf. A prediction has no report."""
         super().save(folder, report=False)
+
+    def _text(self) -> str:
+        return prediction_table(self.summary)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(self._text())}</pre>"
 
 
 def _monte_carlo_error(values: Array) -> float:

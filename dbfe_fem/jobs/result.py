@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from html import escape
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -18,6 +19,7 @@ from dbfe_fem.progress import reporting
 from dbfe_fem.propagation.expansion import time_index
 from dbfe_fem.propagation.moments import Moments
 from dbfe_fem.report.page import Body, Page, html
+from dbfe_fem.report.terminal import table
 from dbfe_fem.storage import folder as folders
 from dbfe_fem.storage.fields_file import Field, of_state, write_fields
 from dbfe_fem.storage.provenance import FORMAT, provenance
@@ -94,6 +96,17 @@ class Result:
         )
         page = Page(kind, self.name, verdict, self.warnings, sections, self.summary, cases or None)
         return on_root_only(self.pde.comm, lambda: html(page))
+
+    def _repr_html_(self) -> str:
+        """For Jupyter. The frame keeps the report's styles to itself."""
+        page = escape(self.page() or "")
+        return f'<iframe sandbox srcdoc="{page}" style="width: 100%; height: 45em; border: 0"></iframe>'
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        return {"text/plain": self._text()}
+
+    def _text(self) -> str:
+        return table(self.summary)
 
     def save(self, folder: str | PathLike[str], *, report: bool = True) -> None:
         self.save_data(Path(folder), report=report)

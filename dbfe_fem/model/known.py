@@ -12,6 +12,7 @@ from ufl import classes
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError
 from dbfe_fem.fem.coefficients import Coefficients
+from dbfe_fem.fem.compiling import compiling
 from dbfe_fem.fem.quadrature import CellSites, Sites, normal_of
 from dbfe_fem.fem.space import Space
 from dbfe_fem.parallel import total
@@ -124,7 +125,11 @@ class Known:
         )
         space = fem.functionspace(mesh, ("DG", degree, flat.ufl_shape))
         function = fem.Function(space)
-        function.interpolate(fem.Expression(flat, space.element.interpolation_points, comm=mesh.comm))
+        with compiling(mesh.comm) as options:
+            compiled = fem.Expression(
+                flat, space.element.interpolation_points, comm=mesh.comm, jit_options=options
+            )
+        function.interpolate(compiled)
         function.x.scatter_forward()
         return function
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from datetime import date, datetime, time
 from typing import Annotated, Any
+from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import (
     AfterValidator,
@@ -85,6 +86,17 @@ def _start(value: Any) -> datetime:
     return read_start(str(value))
 
 
+def _zone(value: Any) -> Any:
+    try:
+        ZoneInfo(value)
+    except (KeyError, ValueError, TypeError, OSError):
+        near = suggestion(str(value), available_timezones())
+        raise ValueError(
+            "this is no time zone. " + (near if near.endswith("?") else 'Give one such as "Europe/Berlin".')
+        ) from None
+    return value
+
+
 def _is(kinds: tuple[type, ...], description: str) -> Callable[[Any], Any]:
     def check(value: Any) -> Any:
         if type(value) not in kinds:
@@ -120,6 +132,7 @@ Whole = Annotated[int, BeforeValidator(_whole)]
 Count = Annotated[Whole, Field(ge=1)]
 Point = Annotated[list[Number], listed, per_axis]
 SourcePoint = Annotated[list[Annotated[float, BeforeValidator(_source_position)]], listed, per_axis]
+Zone = Annotated[str, BeforeValidator(_zone)]
 Start = Annotated[datetime, BeforeValidator(_start)]
 PositiveOrParameter = Annotated[Any, BeforeValidator(positive_or_parameter)]
 Label = Annotated[Any, BeforeValidator(_is((str, int), "a name in quotes, or a whole number"))]

@@ -55,15 +55,7 @@ class Recipe:
     @classmethod
     def for_many_modes(cls, level: int, effort: int) -> "Recipe":
         """No few fields span the runs, so the counts decide, and not the tolerances."""
-        return cls(
-            12 * effort * level,
-            1e-3,
-            1e-4,
-            50 + 55 * level,
-            1,
-            2 * effort * level,
-            (1024, 8192, 32768)[level - 1],
-        )
+        return cls(18 * effort * level, 1e-3, 1e-4, 80 + 70 * level, 1, 3 * effort * level, 1024 * 4**level)
 
     def without_adjoints(self, runs: int) -> "Recipe":
         """The eigenfields then have to be about as precise as both kinds were together."""

@@ -74,8 +74,10 @@ def table(summary: dict[str, Any]) -> str:
     meshes = [(f" of {one['name']}", one["mesh"]) for one in summary.get("experiments", ())] or [
         ("", summary["mesh"])
     ]
+    is_scalar = sum(map(len, summary.get("solution", {}).values())) <= 1
     lines = [
-        f"Mesh{of}: {m['cells']:,} cells, {m['unknowns']:,} unknowns, measure {m['measure']:.6g}"
+        f"Mesh{of}: {m['cells']:,} cells, {m['unknowns']:,} {'nodes' if is_scalar else 'nodal values'}, "
+        f"measure {m['measure']:.6g}"
         for of, m in meshes
     ]
     if summary["command"] == "check":

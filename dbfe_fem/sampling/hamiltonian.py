@@ -24,12 +24,12 @@ CHAINS = 4
 _QUARTER_TURN, _PATH = np.pi / 2, 2.2
 """The first takes a draw of the Gaussian to an independent one. A path is longer, since the target bends."""
 _MOST_STEPS = 48
-_ACCEPTANCE = 0.87
+_ACCEPTANCE = 0.85
 _SHORT_SHARE = 0.25
 _MOVES_A_JUDGEMENT = 3
 _WINDOWS = (0.2, 0.25, 0.35, 0.2)
 """Of the burn-in. The Gaussian is fitted again after each of those in the middle."""
-BURN_IN, _SETTLING, _FIRST_MOVES, _MOST_MOVES = 100 * CHAINS, 5, 250, 20_000
+BURN_IN, _SETTLING, _FIRST_MOVES, _MOST_MOVES = 80 * CHAINS, 5, 250, 20_000
 _MOST_STORED_NUMBERS = 1 << 25
 _WATCHED = 8
 """Of the most informed directions, and of the variables."""

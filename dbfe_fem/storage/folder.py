@@ -18,7 +18,7 @@ from dbfe_fem.parallel import on_root
 from dbfe_fem.problem import Problem
 from dbfe_fem.storage.ownership import READINGS, REPORT, digest, outgoing, outputs
 from dbfe_fem.storage.provenance import FORMAT, MARK
-from dbfe_fem.storage.staging import DRAFT, SUMMARY, commit, drafting, recover
+from dbfe_fem.storage.staging import DRAFT, SUMMARY, commit, drafting, recover, sync
 
 
 def check_folder(
@@ -83,6 +83,7 @@ def save_report(comm: MPI.Comm, folder: Path, page: str | None) -> None:
         with drafting(folder):
             draft = folder / DRAFT / REPORT
             draft.write_text(f"{page}\n<!-- {MARK}, format {FORMAT} -->\n", encoding="utf-8")
+            sync(draft)
             draft.replace(folder / REPORT)
 
     with _blaming(folder / REPORT):
@@ -93,8 +94,8 @@ def named_files(problem: Problem) -> list[str]:
     """The files that the problem's case names, as they are written there."""
 
     def within(node: Any) -> Iterator[str]:
-        if isinstance(node, dict) and isinstance(node.get("file"), str):
-            yield node["file"].replace("\\", "/")
+        names = (node.get(key) for key in ("file", "positions") if isinstance(node, dict))
+        yield from (name.replace("\\", "/") for name in names if isinstance(name, str))
         for child in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
             yield from within(child)
 

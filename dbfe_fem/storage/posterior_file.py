@@ -28,11 +28,14 @@ def write_posterior(
     posterior: Posterior,
     predicted: Array,
     rows: Array,
+    heights: Array,
     provenance: Mapping[str, Any],
     rng: np.random.Generator,
     folder: Path,
 ) -> None:
-    """For one rank to call. `predicted` is what the sensors would read at the flattened draws `rows`."""
+    """For one rank to call. `predicted` is what the sensors would read at the flattened draws `rows`, and
+    `heights` the log density there.
+    """
     origin = dict(provenance) | {"warnings": json.dumps([asdict(notice) for notice in stored.warnings])}
     prior = posterior.values(rng.standard_normal((_PRIOR_DRAWS, posterior.dimension)))
     with Sink(folder / NAME) as sink:
@@ -45,7 +48,7 @@ def write_posterior(
                 if name in stored.priors:
                     variable.attrs["prior_quantiles"] = stored.priors[name]
             _add_draws(file.create_group("prior"), {name: prior[name][None] for name in stored.draws})
-            _add_readings(file, posterior.likelihood, stored.draws, predicted, rows, rng)
+            _add_readings(file, posterior.likelihood, stored.draws, predicted, rows, heights, rng)
             for number, (name, (points, modes)) in enumerate(stored.modes.items()):
                 group = file.create_group(f"field_modes_{number}")
                 group.attrs["field"] = name
@@ -84,6 +87,7 @@ def _add_readings(
     draws: Mapping[str, Array],
     predicted: Array,
     rows: Array,
+    heights: Array,
     rng: np.random.Generator,
 ) -> None:
     _add(file.create_group("observed_data"), "readings", ("reading",), likelihood.observed)
@@ -98,8 +102,16 @@ def _add_readings(
     values_at_rows = {name: a.reshape(-1, *a.shape[2:])[rows] for name, a in draws.items()}
     replicas = likelihood.draw(predicted, values_at_rows, rng)
     group = file.create_group("posterior_predictive")
-    _add(group, "readings", (*_SAMPLE, "reading"), replicas[None])
+    # As coordinates, the others are not taken for predictions that lack observations.
+    _add(group, "readings", (*_SAMPLE, "reading"), replicas[None]).attrs["coordinates"] = (
+        "noise_free posterior_row"
+    )
     _add(group, "noise_free", (*_SAMPLE, "reading"), predicted[None])
+    _add(group, "posterior_row", _SAMPLE, rows[None])
+    pointwise = likelihood.left_out(predicted, values_at_rows)
+    _add(file.create_group("log_likelihood"), "readings", (*_SAMPLE, "reading"), pointwise[None])
+    group = file.create_group("sample_stats")
+    _add(group, "lp", _SAMPLE, heights[None])
     _add(group, "posterior_row", _SAMPLE, rows[None])
 
 

@@ -5,6 +5,7 @@ Then the old files go, summary.json first, and the new ones come, summary.json l
 short, the folder has no summary.json, and whoever uses it next finishes the swap.
 """
 
+import errno
 import fcntl
 import json
 import os
@@ -47,10 +48,25 @@ def drafting(folder: Path) -> Iterator[None]:
             _finish_swap(folder)
 
 
+def sync(path: Path) -> None:
+    """Else a power cut could keep a renaming, and lose what was renamed."""
+    handle = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(handle)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+    finally:
+        os.close(handle)
+
+
 def commit(folder: Path, outgoing: Sequence[str]) -> None:
     """Put the draft's files in place of those named."""
     (folder / DRAFT / _OUTGOING).write_text(json.dumps(list(outgoing)))
+    for path in (*(folder / DRAFT).iterdir(), folder / DRAFT):
+        sync(path)
     (folder / DRAFT).rename(folder / READY)
+    sync(folder)
     _finish_swap(folder)
 
 

@@ -72,6 +72,7 @@ def header_splits(line: str, delimiter: str) -> Iterator[list[Cell]]:
     for mark in dict.fromkeys(delimiter + "\t;, "):
         for _, cells in _spaced([line], _WORD) if mark == " " else _delimited([line], mark):
             yield cells
+    yield from (cells for _, cells in _spaced([line], _PHRASE))
 
 
 def _score(grid: Grid) -> tuple[int, int]:
@@ -144,7 +145,7 @@ def _sheet_rows(page: Any) -> list[Row]:
         if number > limits.READINGS:
             raise InputError(f"a sheet has more than {limits.READINGS:,} rows. Thin the readings.")
         cells = [_cell(value) for value in values]
-        if any(cell != "" for cell in cells) and not COMMENT.match(str(cells[0])):
+        if any(cell != "" for cell in cells) and (cells[0] == "#" or not COMMENT.match(str(cells[0]))):
             rows.append((number, cells))
     return rows
 

@@ -54,6 +54,7 @@ def _by_name(
     grid: Grid, head: list[Row], names: list[str], required: Sequence[Label], optional: Sequence[str]
 ) -> Layout:
     nearest: tuple[int, list[Cell]] = (-1, [])
+    narrow = None
     for number, cells in _possible_headers(grid, head):
         found = sum(bool(_matches(name, cells)) for name in names)
         if found < len(names):
@@ -63,14 +64,25 @@ def _by_name(
         digits = [label for label in required if isinstance(label, str) and is_position(label)]
         named = names + digits if all(_matches(label, cells) for label in digits) else names
         columns = {label: int(label) - 1 for label in required if label not in named}
+        if any(_matches(label, cells) not in ([], [columns[label]]) for label in digits if label in columns):
+            absent = next(label for label in digits if not _matches(label, cells))
+            raise InputError(
+                f"row {number} names its columns by digits, but has no column '{absent}'. Remove that "
+                "sensor, or correct its name."
+            )
         for name in (*named, *optional):
             if len(matches := _matches(name, cells)) > 1:
                 which = " and ".join(f"{column + 1} ({cells[column]!r})" for column in matches)
                 raise InputError(f"row {number}: columns {which} could each be '{name}'. Rename one.")
             if matches:
                 columns[name] = matches[0]
-        return Layout(number, columns, filled_width(cells), cells)
-    header = [_text(cell) for cell in nearest[1] if cell != ""]
+        # A table of notes above the readings may have a time column too.
+        narrow = narrow or Layout(number, columns, filled_width(cells), cells)
+        if max(columns.values()) < filled_width(cells):
+            return Layout(number, columns, filled_width(cells), cells)
+    if narrow:
+        return narrow
+    header = [cell_text(cell) for cell in nearest[1] if cell != ""]
     absent = next((name for name in names if not _matches(name, nearest[1])), names[0])
     if not header:
         raise NoHeader(f"no header names the column '{absent}'. Add one, or give the columns by number.")
@@ -96,8 +108,8 @@ def _possible_headers(grid: Grid, head: list[Row]) -> Iterator[Row]:
 
 def _by_number(grid: Grid, head: list[Row], required: Sequence[Label]) -> Layout:
     columns = {label: int(label) - 1 for label in required}
-    time = columns[required[0]]
-    starts = (index for index, (_, cells) in enumerate(head) if _is_reading(cells, time))
+    time, is_alone = columns[required[0]], all(len(cells) == 1 for _, cells in head)
+    starts = (index for index, (_, cells) in enumerate(head) if _is_reading(cells, time, is_alone))
     if (first := next(starts, None)) is None:
         raise NoHeader(f"no row has a time in column {required[0]} and a number beside it. Check `time`.")
     above = head[first - 1][1] if first else []
@@ -110,12 +122,26 @@ def _by_number(grid: Grid, head: list[Row], required: Sequence[Label]) -> Layout
     widths = [filled_width(cells) for _, cells in head[first:]]
     usual = max(set(widths), key=widths.count)
     named = 0 if grid.delimiter == " " else filled_width(above)  # the words of a title are not columns
+    if (
+        grid.delimiter == ","
+        and max(1, *columns.values()) < named < max(widths)
+        and _are_split(head[first:], named)
+    ):
+        return Layout(head[first][0] - 1, columns, named)
     return Layout(head[first][0] - 1, columns, max(usual, len(head[first][1]), named))
 
 
-def _is_reading(cells: Sequence[Cell], time: int) -> bool:
+def _are_split(rows: Sequence[Row], named: int) -> bool:
+    """Whether rows that are wider than their header look like numbers cut at a decimal comma."""
+    tails = [
+        cells[-2:] for _, cells in ((n, row[: filled_width(row)]) for n, row in rows) if len(cells) > named
+    ]
+    return all(re.fullmatch(r"[-+]?\d+,\d+", ",".join(map(str, tail))) for tail in tails)
+
+
+def _is_reading(cells: Sequence[Cell], time: int, is_alone: bool) -> bool:
     """A row of numbers whose time is absent or mistyped must not pass for a title."""
-    if not 0 <= time < len(cells) or len(cells) < 2 or not any(map(is_datum, cells)):
+    if not 0 <= time < len(cells) or (len(cells) < 2 and not is_alone) or not any(map(is_datum, cells)):
         return False
     text = str(cells[time]).casefold()
     if looks_numeric(cells[time]):
@@ -138,7 +164,7 @@ def filled_width(cells: Sequence[Cell]) -> int:
 
 def _matches(name: str, cells: Sequence[Cell]) -> list[int]:
     """The columns with this name: exactly, else in any letter case, else with a unit after it."""
-    texts = [_text(cell) for cell in cells]
+    texts = [cell_text(cell) for cell in cells]
     if exact := [column for column, text in enumerate(texts) if text == name]:
         return exact
     spellings = {"t", "time"} if name == "t" else {folded(name)}
@@ -149,5 +175,5 @@ def _matches(name: str, cells: Sequence[Cell]) -> list[int]:
     return bare if name == "t" else whole or bare
 
 
-def _text(cell: Cell) -> str:
+def cell_text(cell: Cell) -> str:
     return f"{cell:.15g}" if isinstance(cell, float) else cell[:200]

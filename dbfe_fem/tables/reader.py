@@ -8,77 +8,111 @@ from pathlib import Path
 
 import numpy as np
 
-from dbfe_fem import limits
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.symbolic.parser import shown
+from dbfe_fem.tables.body import body_rows
 from dbfe_fem.tables.grids import Grid, Row, text_grids, workbook_grids
 from dbfe_fem.tables.header import (
     Label,
     Layout,
     NoHeader,
-    filled_width,
+    cell_text,
     find_layout,
     is_position,
-    looks_numeric,
 )
 from dbfe_fem.tables.numerals import MISSING, Cell, decimal_mark, plain, to_number
 from dbfe_fem.tables.options import TableOptions
-from dbfe_fem.tables.stamps import CLOCK, STAMP, seconds_since
+from dbfe_fem.tables.stamps import CLOCK, STAMP
 from dbfe_fem.tables.text import decode, folded, read_bytes
+from dbfe_fem.tables.times import elapsed, since_start
 
 _LARGEST_FILE = 1 << 30
 _MOST_HEADERS = 5
 _TIME = re.compile(r"(t|(?i:time))\s*([(\[/].*)?")
-_GAP_CODES = (-999.0, -999.9, -999.25, -9999.0, -99999.0, -7999.0, -6999.0)
+_MILLISECONDS = re.compile(r"(?i)ms(ec)?|milli.*")
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Arrays of shape (count,), with nan for empty cells. `rows` count from 1, and `times` are scaled."""
+    """Arrays of shape (count,), with nan for empty cells. `rows` count from 1, and `times` are scaled.
+
+    `names` are the texts of the column that was asked for as such.
+    """
 
     rows: Array
     times: Array
     columns: dict[Label, Array]
+    names: list[str]
     notices: tuple[Notice, ...]
+
+    def mean(self, labels: Sequence[Label]) -> Array:
+        """A gap in one column is a gap in the mean, which would else jump there."""
+        return np.mean([self.columns[label] for label in labels], axis=0)
 
 
 def read_table(
-    path: Path, options: TableOptions, required: Sequence[Label], optional: Sequence[str] = ()
+    path: Path,
+    options: TableOptions,
+    required: Sequence[Label],
+    optional: Sequence[str] = (),
+    *,
+    names: Label | None = None,
+    is_wide: bool = True,
 ) -> Table:
-    """The time column that `options` names, every `required` column, and the `optional` ones that exist.
+    """The times that `options` gives, every `required` column, and the `optional` ones that exist.
 
-    With no time column, all times are zero.
+    With no time column and no interval, all times are zero. Unless it `is_wide`, rows may share a time.
     """
+    texts = [] if names is None else [names]
     try:
-        grid, layout = _find(path, options, [*options.time, *required], optional)
-        rows, remarks = _body(grid, layout)
-        body = _Body(rows, layout, options, grid.delimiter)
-        times = body.times() * options.time_scale if options.time else np.zeros(len(rows))
+        grid, layout = _find(path, options, [*options.time, *required, *texts], optional)
+        rows, notices = body_rows(grid, layout, options.file)
+        numeric = [column for label, column in layout.columns.items() if label not in texts]
+        body = _Body(rows, layout, numeric, options, grid.delimiter)
+        times = body.times(is_wide=is_wide) * options.time_scale
+        if options.window:
+            kept = _within(times, options.window)
+            times, body.rows = times[kept], [rows[index] for index in kept]
         columns = {label: body.numbers(label) for label in (*required, *optional) if label in layout.columns}
     except InputError as error:
         raise InputError(f"{options.file}: {error}") from None
-    notices = body.notices
-    if remarks:
-        message = f"{options.file}: left out {len(remarks)} row(s) of text, the first being row {remarks[0]}."
-        notices.append(Notice("text_rows", message))
-    unused = (cell for column, cell in enumerate(layout.header) if column not in layout.columns.values())
-    if not options.time and (name := next((c for c in unused if _TIME.fullmatch(str(c))), None)):
+    found = [cell_text(cells[layout.columns[label]]) for label in texts for _, cells in body.rows]
+    notices += [*body.notices, *_time_notices(layout, options)]
+    return Table(np.array([number for number, _ in body.rows]), times, columns, found, tuple(notices))
+
+
+def _within(times: Array, window: Sequence[float]) -> Array:
+    slack = 1e-9 * np.abs(window).max()
+    if not len(kept := np.flatnonzero((times >= window[0] - slack) & (times <= window[1] + slack))):
+        raise InputError(
+            f"window = {list(window)} holds no row: the times run from {np.fmin.reduce(times):.10g} to "
+            f"{np.fmax.reduce(times):.10g}. Change it, or time_scale or start."
+        )
+    return kept
+
+
+def _time_notices(layout: Layout, options: TableOptions) -> list[Notice]:
+    header = list(map(cell_text, layout.header))
+    if list(options.time) == ["t"] and header:
+        name = header[layout.columns["t"]]
+        # Where all is in capitals, a T is the time.
+        is_odd = re.match(r"T\b(?! ?[(\[/] ?(s|sec|min|h|d|days?)\b)", name) and not all(
+            other.isupper() for other in header
+        )
+        message = (
+            f"{options.file}: the column {name!r} is read as the time. If it is none, name the right one in "
+            "`time`."
+        )
+        return [Notice("time_column", message)] if is_odd else []
+    unused = (cell for column, cell in enumerate(header) if column not in layout.columns.values())
+    if not (options.time or options.interval) and (name := next(filter(_TIME.fullmatch, unused), "")):
         message = (
             f"{options.file} has a column {name!r}, which is left out, since it is read as steady data. If "
             "it changes in time, add [time]."
         )
-        notices.append(Notice("time_ignored", message))
-    for code in _GAP_CODES:
-        if any(_stands_apart(code, values) for values in columns.values()):
-            message = f"{options.file} holds {code:g}. If that marks a gap, set missing = [{code:g}]."
-            notices.append(Notice("gap_code", message))
-    return Table(np.array([number for number, _ in rows]), times, columns, tuple(notices))
-
-
-def _stands_apart(code: float, values: Array) -> bool:
-    near = values[np.abs(values - code) < 100]
-    return len(near) > 0 and bool(np.all(near == code))
+        return [Notice("time_ignored", message)]
+    return []
 
 
 def _find(
@@ -153,49 +187,22 @@ def _choose(grids: list[Grid], required: list[Label], optional: Sequence[str]) -
     return found[0]
 
 
-def _body(grid: Grid, layout: Layout) -> tuple[list[Row], list[int]]:
-    """The rows of numbers, and where rows of text stand among them. Units under the header pass quietly."""
-    rows: list[Row] = []
-    remarks = []
-    # Columns aligned by eye with runs of tabs shift from row to row.
-    unnamed = [
-        c for c in range(1, layout.width) if grid.delimiter == "\t" and layout.header[c : c + 1] == [""]
-    ]
-    for number, cells in grid.rows():
-        if number <= layout.after:
-            continue
-        if cells == layout.header or not any(map(looks_numeric, cells)):
-            if rows:
-                remarks.append(number)
-            continue
-        width = filled_width(cells)
-        if width > layout.width or (grid.delimiter == " " and width < layout.width):
-            remedy = (
-                "Write NaN for a gap, and put names that hold blanks in quotes."
-                if grid.delimiter == " "
-                else "Name every column in the header; with decimal commas, separate cells with semicolons."
-            )
-            raise InputError(f"row {number} has {width} cells, not {layout.width}: {shown(cells)}. {remedy}")
-        cells = cells + [""] * (layout.width - len(cells))
-        if any(cells[c] != "" for c in unnamed) and any(cells[c] == "" for c in layout.columns.values()):
-            raise InputError(f"row {number} is out of line with the header. Put one tab between cells.")
-        rows.append((number, cells))
-        if len(rows) > limits.READINGS:
-            raise InputError(f"there are more than {limits.READINGS:,} rows. Thin or average them.")
-    if not rows:
-        raise InputError(f"there are no rows of numbers after row {layout.after}. Check the file.")
-    return rows, remarks
-
-
 class _Body:
     """Converts the columns of a table's rows."""
 
-    def __init__(self, rows: list[Row], layout: Layout, options: TableOptions, delimiter: str | None) -> None:
-        self.rows, self.columns, self.options = rows, layout.columns, options
+    def __init__(
+        self,
+        rows: list[Row],
+        layout: Layout,
+        numeric: list[int],
+        options: TableOptions,
+        delimiter: str | None,
+    ) -> None:
+        self.rows, self.columns, self.header, self.options = rows, layout.columns, layout.header, options
         self.notices: list[Notice] = []
         self.gaps = MISSING | {mark.casefold() for mark in options.missing if isinstance(mark, str)}
         self.mark = options.decimal or decimal_mark(
-            ((number, cells[column]) for number, cells in rows for column in self.columns.values()), delimiter
+            ((number, cells[column]) for number, cells in rows for column in numeric), delimiter
         )
 
     def is_gap(self, cell: Cell) -> bool:
@@ -213,10 +220,23 @@ class _Body:
             values.append(math.nan if value in self.options.missing else value)
         return np.array(values)
 
-    def times(self) -> Array:
+    def times(self, *, is_wide: bool) -> Array:
         """Numbers as they are; stamps and h:mm:ss in seconds."""
-        label, columns = self.options.time[0], [self.columns[label] for label in self.options.time]
+        options = self.options
+        if not options.time:
+            return self._counted(options.interval) if options.interval else np.zeros(len(self.rows))
+        label, columns = options.time[0], [self.columns[label] for label in options.time]
+        fraction, last = np.zeros(1), self.header[columns[-1] : columns[-1] + 1]
+        if len(columns) > 1 and any(_MILLISECONDS.fullmatch(str(name)) for name in last):
+            fraction, columns = self.numbers(options.time[-1]) / 1000, columns[:-1]
+        halves = [
+            c
+            for c, cell in enumerate(self.rows[0][1])
+            if str(cell).lower() in ("am", "pm") and c not in columns
+        ]
         filled = [i for i, (_, row) in enumerate(self.rows) if not any(self.is_gap(row[c]) for c in columns)]
+        if filled and not options.time_format and CLOCK.search(str(self.rows[filled[0]][1][columns[-1]])):
+            columns += [c for c in halves if c == columns[-1] + 1]
         texts = [_joined([self.rows[i][1][column] for column in columns]) for i in filled]
 
         def place(index: int) -> str:
@@ -225,36 +245,49 @@ class _Body:
         result = np.full(len(self.rows), math.nan)
         if not texts:
             return result
-        if STAMP.fullmatch(" ".join(texts[0].split())):
+        if options.time_format or STAMP.fullmatch(" ".join(texts[0].split())):
             is_date_only = all(":" not in text or text.endswith(" 00:00:00") for text in texts)
-            if is_date_only and any(CLOCK.match(str(cell)) for cell in self.rows[filled[0]][1]):
+            if (
+                not options.time_format
+                and is_date_only
+                and any(CLOCK.match(str(cell)) for cell in self.rows[filled[0]][1])
+            ):
                 raise InputError(
                     f"{place(0)} is a date, and its time of day stands in another column. "
                     'Give both, as in time = ["Date", "Time"] or time = [1, 2].'
                 )
-            result[filled] = seconds_since(self.options.start, texts, self.options.date_order, place)
-        elif self.options.start is not None or len(columns) > 1:
+            result[filled], notices = since_start(
+                texts, options, self.mark, place, is_wide=is_wide and not np.any(fraction)
+            )
+            self.notices += notices
+        elif options.start is not None or options.zone or len(columns) > 1:
             raise InputError(
-                f"{place(0)} is not a date, which `start` and a pair of time columns need. "
-                "Write dates as 2024-05-17 08:30:00, or give one column of numbers and no `start`."
+                f"{place(0)} is not a date, which `start` and several time columns need. Write dates as "
+                "2024-05-17 08:30:00, or set time_format, or give one column of numbers and no `start`."
             )
         elif CLOCK.fullmatch(texts[0]):
-            for index, text in enumerate(texts):
-                if (clock := CLOCK.fullmatch(text)) is None or clock[3] is None:
-                    raise InputError(f"{place(index)} is not hours:minutes:seconds. Write all three.")
-                seconds = float(clock[3].replace(",", "."))
-                result[filled[index]] = 3600 * int(clock[1]) + 60 * int(clock[2]) + seconds
+            result[filled] = elapsed(texts, place)
             if result[filled[0]] >= 3600:
                 message = (
-                    f"{self.options.file}: {place(0)} is read as time elapsed since t = 0. "
+                    f"{options.file}: {place(0)} is read as time elapsed since t = 0. "
                     "If it is a time of day, add its date and a `start` key."
                 )
                 self.notices.append(Notice("elapsed_time", message))
         else:
-            return self.numbers(label)
-        return result
+            result = self.numbers(label)
+        return result + fraction
+
+    def _counted(self, interval: float) -> Array:
+        numbers = np.array([number for number, _ in self.rows])
+        for at in np.flatnonzero(np.diff(numbers) != np.diff(numbers).min(initial=2))[:1]:
+            raise InputError(
+                f"row {numbers[at] + 1} holds no reading, so `interval` cannot tell the times after it. "
+                "Write NaN for a gap, or remove the row."
+            )
+        return interval * np.arange(len(numbers))
 
 
 def _joined(cells: list[Cell]) -> str:
-    """One stamp from a date and a time of day. A workbook's dates come with a midnight of their own."""
-    return str(cells[0]) if len(cells) == 1 else f"{str(cells[0]).removesuffix(' 00:00:00')} {cells[1]}"
+    """A workbook's dates come with a midnight of their own."""
+    first, *rest = map(cell_text, cells)
+    return " ".join([first.removesuffix(" 00:00:00") if rest else first, *rest])

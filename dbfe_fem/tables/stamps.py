@@ -1,4 +1,4 @@
-"""Date-time stamps to seconds. A date that can be read two ways is refused."""
+"""Date-time stamps. A date that can be read two ways is refused."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ from dbfe_fem.errors import InputError
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*"
 DATE = rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[-/. ]+{_MONTH}[-/., ]+\d{{2,4}}|{_MONTH}\.? \d\d?,? \d{{4}}"
-CLOCK = re.compile(r"(\d{1,6}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?")
+CLOCK = re.compile(r"(\d{1,6}):(\d\d)(?::(\d\d(?:[.,]\d+|:\d\d\d)?))?")
 STAMP = re.compile(
     rf"(?P<date>{DATE})(?:(?:T|,? +|_)(?P<clock>{CLOCK.pattern})"
     r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?",
@@ -24,19 +24,15 @@ def read_start(text: str) -> datetime:
     return _moment(match, orders[0])
 
 
-def seconds_since(
-    start: datetime | None, cells: Sequence[str], date_order: str | None, place: Callable[[int], str]
-) -> list[float]:
-    """The seconds from `start` to each stamp. `place` names a cell by its index."""
+def read_stamps(cells: Sequence[str], date_order: str | None, place: Callable[[int], str]) -> list[datetime]:
+    """`place` names a cell by its index."""
     matches = []
     for index, cell in enumerate(cells):
         if (match := STAMP.fullmatch(" ".join(cell.split()))) is None:
-            raise InputError(f"{place(index)} is not a date and time. Write it as 2024-05-17 08:30:00.")
+            raise InputError(
+                f"{place(index)} is not a date and time. Write it as 2024-05-17 08:30:00, or set time_format."
+            )
         matches.append(match)
-    if start is None:
-        raise InputError(
-            f"{place(0)} is a date. Say when t = 0 is, with a key such as start = 2024-05-17 08:30:00."
-        )
     # One order must fit the whole column: a single day past the 12th settles it.
     readings: dict[tuple[datetime, ...], str] = {}
     failures = []
@@ -53,13 +49,7 @@ def seconds_since(
     if len(readings) > 1:
         choices = " or ".join(f'"{order}"' for order in readings.values())
         raise InputError(f"{place(0)}: the order of day and month is ambiguous. Set date_order = {choices}.")
-    (chosen,) = readings
-    for index, moment in enumerate(chosen):
-        if (moment.tzinfo is None) != (start.tzinfo is None):
-            raise InputError(
-                f"{place(index)} and start = {start}: only one has a time zone. Give it in both or neither."
-            )
-    return [(moment - start).total_seconds() for moment in chosen]
+    return list(*readings)
 
 
 def _orders(date: str, given: str | None) -> list[str]:
@@ -80,7 +70,10 @@ def _moment(match: re.Match[str], order: str) -> datetime:
     if len(parts["y"]) <= 2:
         year += 2000 if year < 69 else 1900
     month = int(parts["m"]) if parts["m"].isdigit() else _MONTHS.index(parts["m"][:3]) + 1
-    hours, minutes, seconds = (*map(float, (match["clock"] or "0:0").replace(",", ".").split(":")), 0.0)[:3]
+    hours, minutes, seconds = (
+        *map(float, (re.sub("[,:]", ".", part) for part in (match["clock"] or "0:0").split(":", 2))),
+        0.0,
+    )[:3]
     if hours > (12 if match["half"] else 24) or minutes >= 60 or seconds >= 61 or not 1000 < year < 9000:
         raise ValueError("this is not a valid date and time.")
     if match["half"]:

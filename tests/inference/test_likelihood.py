@@ -138,3 +138,21 @@ def test_readings_without_a_likelihood_are_refused():
         Likelihood([readings(rng, "equal", None), Readings(np.zeros((1, 2)), *np.zeros((3, 1)))], False)
     with pytest.raises(InputError, match="no readings"):
         Likelihood([], False)
+
+
+@pytest.mark.parametrize("discrepancy", [False, True])
+@pytest.mark.parametrize("correlation_time", [None, "tau"])
+def test_slopes_and_left_out_densities_are_the_dense_normals(discrepancy, correlation_time):
+    rng = np.random.default_rng(0)
+    sets = [readings(rng, "sigma", correlation_time, 0.8), readings(rng, "varied", None)]
+    likelihood, draws = Likelihood(sets, discrepancy), {name: rng.uniform(0.3, 2, 2) for name in NAMES}
+    residuals = rng.standard_normal((2, len(likelihood.observed)))
+    weights, logs = (
+        likelihood.weigh(residuals, draws),
+        likelihood.left_out(likelihood.observed - residuals, draws),
+    )
+    for row, residual in enumerate(residuals):
+        covariance = sum(covariances(sets, {name: draws[name][row] for name in NAMES}, discrepancy))
+        np.testing.assert_allclose(covariance @ weights[row], residual, atol=1e-9)
+        whole, rest = (multivariate_normal(cov=covariance[i:, i:]).logpdf(residual[i:]) for i in (0, 1))
+        assert logs[row, 0] == pytest.approx(whole - rest)

@@ -86,6 +86,20 @@ def test_arviz_reads_the_posterior(stored):
         assert float(replicas.std()) == pytest.approx(np.hypot(exact(1)[1], 0.2), rel=0.12)
 
 
+def test_arvizs_own_functions_take_the_file_as_it_is(stored):
+    import arviz
+
+    with xarray.open_datatree(stored / "posterior.nc") as tree:
+        scored = arviz.loo(tree, pointwise=True)
+        assert (
+            len(scored.elpd_i) == len(VALUES)
+            and scored.elpd < float(tree.log_likelihood["readings"].mean("draw").sum()) + 1
+        )
+        assert list(arviz.plot_ppc_dist(tree, backend="none").data) == ["readings"]
+        assert np.isfinite(tree.sample_stats["lp"]).all()
+        assert tree.posterior_predictive["noise_free"].shape == tree.log_likelihood["readings"].shape
+
+
 def test_no_name_hides_another(calibration, tmp_path):
     draws = calibration.draws["chain"]
     more = {"chain_": draws + 1, "g": np.stack([draws] * 3, axis=2), "g_mode": draws + 2, "κ": draws + 3}

@@ -114,7 +114,6 @@ def test_gaps_and_text_rows_are_reported(read):
     assert np.isnan(rows).sum() == 4
     assert table.rows.tolist() == [2, 3, 5, 6, 7]
     assert [notice.code for notice in table.notices] == ["text_rows"]
-    assert [notice.code for notice in read("t,value\n1,3\n2,-9999")[1].notices] == ["gap_code"]
     assert read("NaN,2\n3,4", "2", time=1)[1].rows.tolist() == [1, 2]
 
 

@@ -76,7 +76,7 @@ class Sets:
     def listed(self, card: Card) -> list[int]:
         if "GENERATE" not in card.options:
             return [member for row in card.rows for word in row for member in self.resolve(word)]
-        ranges = [[*map(int, row), 1] for row in card.rows]
+        ranges = [[*map(int, row), 1] for row in card.rows if row]
         return [member for first, last, step, *_ in ranges for member in range(first, last + 1, step)]
 
     def labelled(self) -> Iterator[tuple[Label, Array]]:
@@ -98,7 +98,7 @@ class Elements:
 
 
 def read(path: Path) -> Contents:
-    cards = _cards(path)
+    cards, renamed = _in_one_scope(_cards(path))
     node_sets, element_sets = Sets(), Sets()
     nodes: list[list[str]] = []
     blocks = []
@@ -123,6 +123,10 @@ def read(path: Path) -> Contents:
     position = Numbering(table[:, 0].astype(np.int64), "node")
     elements = Elements(blocks, position)
     contents = Contents(_placed(table[:, 1:], cards), list(elements.pieces))
+    for name, new in renamed.items():
+        contents.note(
+            "renamed_group", f"'{name}' is the assembly's set. The part's set of that name is '{new}'."
+        )
     for label, numbers in element_sets.labelled():
         contents.pieces += [Piece(p.shape, p.nodes[rows], (label,)) for p, rows in elements.select(numbers)]
     contents.node_sets = {label: position(numbers) for label, numbers in node_sets.labelled()}
@@ -135,7 +139,9 @@ def read(path: Path) -> Contents:
             contents.node_sets[Label(card.options["NAME"])] = position(np.array(members, dtype=int))
         elif card.keyword == "ELEMENT" and "AX" in kind:
             contents.note(
-                "axisymmetric", f"its {kind} elements are axisymmetric, but are solved as plane ones."
+                "axisymmetric",
+                f"its {kind} elements are axisymmetric. Unless mesh.symmetry is set, they are solved as "
+                "plane ones.",
             )
     return contents
 
@@ -178,6 +184,54 @@ def _cards(path: Path) -> list[Card]:
                 f"it has more than one *{keyword}. Merge them into one, so that they share nodes."
             )
     return cards
+
+
+def _in_one_scope(cards: list[Card]) -> tuple[list[Card], dict[str, str]]:
+    """A part and the assembly each have their own names and numbers. The assembly's reference points go, and
+    where a name is in both, the part's set gets the part's name before it.
+    """
+    part, assembly, is_inside = list[Card](), list[Card](), False
+    for card in cards:
+        is_inside = card.keyword in ("PART", "INSTANCE") or (
+            is_inside and not card.keyword.startswith("END ")
+        )
+        (part if is_inside else assembly).append(card)
+    if not any(card.keyword == "ELEMENT" for card in part):
+        return cards, {}
+    prefix, renamed = part[0].options.get("NAME", "part"), {}
+    if any(card.keyword == "NODE" for card in assembly):
+        for card in (
+            c for c in assembly if c.keyword in ("NSET", "ELSET", "SURFACE") and "INSTANCE" not in c.options
+        ):
+            card.rows = [
+                [w for w in row if not w.isdigit()]
+                for row in card.rows
+                if card.keyword != "SURFACE" or not row[0].isdigit()
+            ]
+    for card in (card for card in assembly if card.keyword in ("NODE", "ELEMENT")):
+        # Its set stays, empty, since others may name it.
+        card.keyword, card.rows = "NSET" if card.keyword == "NODE" else "ELSET", []
+        card.options = {card.keyword: card.options.get(card.keyword, ""), "INTERNAL": ""}
+    for keyword, option in (("NSET", "NSET"), ("ELSET", "ELSET"), ("SURFACE", "NAME")):
+        taken = {card.options.get(option, "").upper() for card in assembly if card.keyword == keyword} - {""}
+        own = [
+            card
+            for card in part
+            if card.options.get(option, "").upper() in taken and (option != "NAME" or card.keyword == keyword)
+        ]
+        names = {card.options[option].upper(): f"{prefix}.{card.options[option]}" for card in own}
+        for card in own:
+            if "INTERNAL" not in card.options:
+                renamed[card.options[option]] = names[card.options[option].upper()]
+            card.options[option] = names[card.options[option].upper()]
+        for card, is_own in (*((c, True) for c in part), *((c, "INSTANCE" in c.options) for c in assembly)):
+            kind = "NSET" if card.options.get("TYPE", "").upper() == "NODE" else "ELSET"
+            if (kind if card.keyword == "SURFACE" else card.keyword) == keyword:
+                card.rows = [
+                    [names.get((w if is_own else w.partition(".")[2]).upper(), w) for w in row]
+                    for row in card.rows
+                ]
+    return [*part, *assembly], renamed
 
 
 def _block(card: Card) -> tuple[Shape, Array]:

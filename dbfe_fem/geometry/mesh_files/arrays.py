@@ -61,7 +61,13 @@ def array_map(path: Path, key: str, name: str, component: int | None, scale: flo
 
 def _meshio(path: Path) -> Arrays:
     with redirect_stdout(io.StringIO()) as printed, redirect_stderr(printed):
-        mesh = meshio.read(path, "gmsh" if path.suffix.lower().startswith(".msh") else None)
+        mesh = (
+            meshio.read(path, "gmsh")
+            if path.suffix.lower().startswith(".msh")
+            else through_meshio.parsed(path)
+            if path.suffix.lower() in (".vtk", ".vtu")
+            else meshio.read(path)
+        )
     pieces = [through_meshio.piece_of(block.type, block.data) for block in mesh.cells]
     return mesh.points, pieces, mesh.point_data, mesh.cell_data
 

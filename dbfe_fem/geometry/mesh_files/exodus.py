@@ -18,8 +18,10 @@ from dbfe_fem.geometry.mesh_files.shapes import (
     TETRA,
     TRIANGLE,
     WEDGE,
+    find_rows,
     in_vtk_order,
 )
+from dbfe_fem.geometry.mesh_files.validity import Facets
 
 SHAPES = {"TRI": TRIANGLE, "QUA": QUAD, "SHE": QUAD, "TET": TETRA, "HEX": HEX, "WED": WEDGE, "PYR": PYRAMID}
 SHAPES |= {"BAR": LINE, "BEA": LINE, "TRU": LINE, "EDG": LINE, "SPH": POINT, "CIR": POINT}
@@ -44,14 +46,38 @@ def read(path: Path) -> Contents:
         blocks = [_block(data[key], label) for key, label in _listed(data, "eb", "connect")]
         contents.pieces += [piece for piece, _ in blocks]
         starts = np.cumsum([0, *(len(piece.nodes) for piece, _ in blocks)])
+        found = []
         for key, label in _listed(data, "ss", "elem_ss"):
             elements, sides = data[key][:] - 1, data[key.replace("elem", "side")][:] - 1
             for block, rows in rows_by_value(np.searchsorted(starts[1:], elements, side="right")):
-                piece, shell = blocks[block]
-                shell = shell or (piece.shape == TRIANGLE and len(axes) == 3 and sides[rows].min() >= 2)
-                contents.pieces += _sides(piece, shell, elements[rows] - starts[block], sides[rows], label)
+                found.append((block, elements[rows] - starts[block], sides[rows], label))
+        in_space = [own[:3] for own in found if blocks[own[0]][0].shape == TRIANGLE and len(axes) == 3]
+        are_shells = bool(in_space) and _count_as_shells([piece for piece, _ in blocks], in_space)
+        for block, cells, sides, label in found:
+            piece, shell = blocks[block]
+            contents.pieces += _sides(
+                piece, shell or (are_shells and piece.shape == TRIANGLE), cells, sides, label
+            )
         contents.node_sets = {label: data[key][:] - 1 for key, label in _listed(data, "ns", "node_ns")}
     return contents
+
+
+def _count_as_shells(pieces: list[Piece], found: list[tuple[int, Array, Array]]) -> bool:
+    """Writers number the edges of a triangle in space from 1 or from 3. Where only 3 occurs, it is taken
+    for the edge that lies on the mesh's boundary.
+    """
+    sides = np.concatenate([own for *_, own in found])
+    if np.any(sides != 2):
+        return bool(sides.max() > 2)
+    vertices = np.vstack([piece.vertices for piece in pieces if piece.shape == TRIANGLE])
+    facets, cells = (
+        Facets(TRIANGLE, vertices),
+        np.vstack([pieces[block].vertices[own] for block, own, _ in found]),
+    )
+    first, third = (
+        facets.cell_counts[find_rows(cells[:, TRIANGLE.facets[k]], facets.vertices)] == 1 for k in (0, 2)
+    )
+    return bool(first.sum() >= third.sum())
 
 
 def _listed(data: Any, kind: str, prefix: str) -> list[tuple[str, Label]]:

@@ -94,7 +94,10 @@ def read(path: Path) -> Contents:
         raise InputError(f"it has version {version} of Gmsh's format. Save it as version 4.1 or 2.2.")
     size_bytes = int(width) if binary == "1" else None
     old = version.startswith("2")
-    numbers, points = (_nodes_2 if old else _nodes_4)(Section(data, "Nodes", size_bytes, old))
+    if old and b"$ParametricNodes" in data:
+        numbers, points = _parametric_nodes(Section(data, "ParametricNodes", size_bytes, old))
+    else:
+        numbers, points = (_nodes_2 if old else _nodes_4)(Section(data, "Nodes", size_bytes, old))
     elements = Section(data, "Elements", size_bytes, old)
     blocks = list(_elements_2(elements) if old else _elements_4(elements, _physical_tags(data, size_bytes)))
     elements.finish()
@@ -112,8 +115,9 @@ def read(path: Path) -> Contents:
 
 def _note_what_is_left_out(contents: Contents, data: bytes, names: dict[tuple[int, int], str]) -> None:
     used = {(piece.shape.dim, label.tag) for piece in contents.pieces for label in piece.labels}
+    cause = "" if used else " In version 2.2, Mesh.SaveAll drops all groups: turn it off, or save as 4.1."
     for key in sorted(names.keys() - used):
-        contents.note("unused_group", f"the group '{names[key]}' has no elements.")
+        contents.note("unused_group", f"the group '{names[key]}' has no elements.{cause}")
     if fields := re.findall(rb'\$ElementData\s+\d+\s+"(.*?)"', data):
         listed = ", ".join(dict.fromkeys(name.decode(errors="replace") for name in fields))
         contents.note("unused_group", f"element data is not read ({listed}). Use physical groups as tags.")
@@ -151,6 +155,17 @@ def _nodes_2(section: Section) -> tuple[Array, Array]:
         return table[:, 0].astype(np.int64), table[:, 1:]
     records = np.frombuffer(section.body, [("number", "<i4"), ("x", "<f8", 3)], section.count)
     return records["number"], records["x"]
+
+
+def _parametric_nodes(section: Section) -> tuple[Array, Array]:
+    """Each is followed by its entity, and by its place on that if it is a curve or a surface."""
+    numbers, points = [], []
+    for _ in range(section.count):
+        numbers.append(section.one("int"))
+        points.append(section.take("real", 3))
+        section.take("real", int(section.take("int", 2)[0]) % 3)
+    section.finish()
+    return np.array(numbers), np.array(points)
 
 
 def _elements_2(section: Section) -> Iterator[Block]:

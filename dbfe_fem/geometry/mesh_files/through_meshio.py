@@ -1,10 +1,13 @@
 """VTK, VTU and Medit files, which meshio parses."""
 
 import io
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from types import SimpleNamespace
 from unittest.mock import patch
 
+import lz4.block
 import meshio
 import numpy as np
 
@@ -36,14 +39,36 @@ SHAPES = {
     "wedge": WEDGE,
     "pyramid": PYRAMID,
 }
+_C_TYPES = {"char": "int8", "short": "int16", "int": "int32", "long": "int64", "vtkidtype": "int32"}
+_C_TYPES |= {f"unsigned_{name}": f"u{kind}" for name, kind in _C_TYPES.items()}
+
+
+def parsed(path: Path) -> meshio.Mesh:
+    """Around meshio's faults with valid files."""
+    parser = {".vtk": meshio.vtk, ".vtu": meshio.vtu}.get(path.suffix.lower(), meshio.medit)
+    data = path.read_bytes()
+    with ExitStack() as stack:
+        # It parses these two types, and then fails to look up their dimension.
+        stack.enter_context(patch.dict("meshio._mesh.topological_dimension", wedge15=3, pyramid13=3))
+        # In version 5.1, it takes C's integers for 64 bits wide.
+        stack.enter_context(patch.dict("meshio.vtk._vtk_51.vtk_to_numpy_dtype_name", _C_TYPES))
+        if b"vtkLZ4DataCompressor" in data[:2000]:
+            stack.enter_context(patch("meshio.vtu._vtu.lzma", SimpleNamespace(decompress=_lz4)))
+            data = data.replace(b"vtkLZ4DataCompressor", b"vtkLZMADataCompressor", 1)
+        copy = Path(stack.enter_context(TemporaryDirectory())) / path.name
+        # It asks for a line end after binary data, which Gmsh leaves out.
+        copy.write_bytes(data + b"\n" * (parser is meshio.vtk))
+        return parser.read(str(copy))
+
+
+def _lz4(block: bytes) -> bytes:
+    """The format cannot pack more than 255 to one."""
+    return bytes(lz4.block.decompress(block, uncompressed_size=min(255 * len(block) + 64, 2**31 - 1)))
 
 
 def read(path: Path) -> Contents:
-    parser = {".vtk": meshio.vtk, ".vtu": meshio.vtu}.get(path.suffix.lower(), meshio.medit)
-    # meshio parses these two types, and then fails to look up their dimension.
-    dimensions = patch.dict("meshio._mesh.topological_dimension", wedge15=3, pyramid13=3)
-    with dimensions, redirect_stdout(io.StringIO()) as printed, redirect_stderr(printed):
-        mesh = parser.read(str(path))
+    with redirect_stdout(io.StringIO()) as printed, redirect_stderr(printed):
+        mesh = parsed(path)
     complaint = " ".join(printed.getvalue().split())
     if "cannot handle" in complaint:
         raise InputError(

@@ -8,6 +8,7 @@ import numpy as np
 from dbfe_fem import limits
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError, Notice
+from dbfe_fem.geometry.mesh_files.contact import note_contact
 from dbfe_fem.geometry.mesh_files.contents import Contents, Label, Piece
 from dbfe_fem.geometry.mesh_files.curved import Middles, basix_vertices, is_second_order
 from dbfe_fem.geometry.mesh_files.shapes import PYRAMID, WEDGE, Shape, find_rows, same_rows, shape_with
@@ -43,6 +44,7 @@ def tidy(contents: Contents, scale: float, file_name: str) -> TidyMesh:
     facets = Facets(shape, vertices)
     check_overlap(shape, points, vertices, facets)
     _note_seams(contents, points, facets)
+    note_contact(contents, shape, points, vertices, facets)
     boundaries = _boundaries(contents, shape, facets)
     used = np.zeros(len(points), dtype=bool)
     used[cells] = True
@@ -152,7 +154,9 @@ def _boundaries(contents: Contents, shape: Shape, facets: Facets) -> Groups:
             groups[label].append(found[found >= 0])
             if np.any(found < 0):
                 contents.note(
-                    "unused_group", f"parts of '{label.name}' are no cell's side, and are left out."
+                    "unused_group",
+                    f"parts of '{label.name}' are no cell's side, and are left out. If cells are missing "
+                    "there, put them in a physical group too.",
                 )
     for piece, found in _matched(contents.free_sides, shape, facets):
         groups[piece.labels[0]].append(found[(found >= 0) & (facets.cell_counts[found] == 1)])

@@ -183,6 +183,7 @@ def values_of(item: ElementTree.Element, path: Path) -> Array:
     if file is None:
         raise InputError(f"its data file {name} is missing. Copy it to the same folder.")
     if storage == "HDF":
-        with h5py.File(file) as data:
+        # Opened by name, it would be refused while another program holds HDF5's lock on it.
+        with file.open("rb") as stream, h5py.File(stream) as data:
             return data[dataset][()].reshape(dimensions)
     return np.fromfile(file, f"{kind[0]}{item.get('Precision', 4)}").reshape(dimensions)
