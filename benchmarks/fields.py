@@ -9,6 +9,7 @@ from timeit import repeat
 import numpy as np
 
 import dbfe_fem
+import dbfe_fem.fem  # finds DOLFINx
 from benchmarks import cases
 from benchmarks.pages import Figures, table
 from benchmarks.timing import dbfe
@@ -16,6 +17,7 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.many_modes import search_many
 from dbfe_fem.inference.policy import Policy
+from dbfe_fem.jobs.calibration import Calibration
 from dbfe_fem.jobs.forward import Forward
 from dbfe_fem.jobs.joint_forward import JointForward
 from dbfe_fem.progress import Stopwatch
@@ -61,7 +63,7 @@ def modes(folder: Path) -> Figures:
     }
 
 
-def _pcn(ours: dbfe_fem.Calibration) -> tuple[Array, float, int]:
+def _pcn(ours: Calibration) -> tuple[Array, float, int]:
     """About the same best fit, with its step tuned, and its runs made six at a time."""
     forward = JointForward([Forward(ours.pde, Stopwatch())])
     context = Context(forward, ours.posterior, Policy(), np.random.default_rng(1))

@@ -22,7 +22,7 @@ from dbfe_fem.inference.state import Round
 from dbfe_fem.inference.training import fit_rough_steps
 from dbfe_fem.inference.verdicts import Judged, simulator_density
 from dbfe_fem.progress import stage
-from dbfe_fem.sampling.convergence import Chains
+from dbfe_fem.sampling.convergence import LEAST_ESS, Chains
 from dbfe_fem.sampling.density import LogDensity
 from dbfe_fem.sampling.evidence import Evidence, bridge_between
 from dbfe_fem.sampling.hamiltonian import BURN_IN, Hamiltonian, sample_about
@@ -33,7 +33,7 @@ from dbfe_fem.surrogate.expansions import Surrogate
 _TRAINING_DRAWS = 512
 SEVERAL_PEAKS = (
     "Separate sets of values fit the readings, and with so many unknowns only the best was sampled. Narrow "
-    "the priors to one at a time, or use fewer modes."
+    "the priors to one at a time, or use fewer unknowns."
 )
 
 
@@ -58,8 +58,15 @@ def ended(judged: Judged, evidence: Evidence, fits: list[Fit], candidates: int, 
 def calibrate_many(context: Context, *, is_direct: bool = False) -> Ending | None:
     """None if there are several peaks, and few enough unknowns to search the whole prior for them."""
     fits, *searched = search_many(context)
-    if len(fits) > 1 and context.posterior.dimension <= context.policy.most_searched:
-        return None
+    policy, posterior = context.policy, context.posterior
+    if len(fits) > 1:
+        if (
+            posterior.dimension <= policy.most_searched
+            and len(posterior.inner.parameters) <= policy.most_expanded
+        ):
+            return None
+        # No length of the chains could earn a verdict.
+        context = replace(context, policy=replace(policy, samples=policy.samples or LEAST_ESS))
     rounds: list[Round] = []
     stand_in, judged, evidence = _rounds(context, fits[0], rounds, is_direct=is_direct)
     built = None if stand_in.is_flat else Built((), (), Surrogate([], context.forward.approximate))
