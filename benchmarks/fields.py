@@ -67,7 +67,7 @@ def _pcn(ours: Calibration) -> tuple[Array, float, int]:
     """About the same best fit, with its step tuned, and its runs made six at a time."""
     forward = JointForward([Forward(ours.pde, Stopwatch())])
     context = Context(forward, ours.posterior, Policy(), np.random.default_rng(1))
-    gaussian = search_many(context)[0][0].gaussian
+    gaussian = search_many(context).fits[0].gaussian
     sampler = Hamiltonian(ours.posterior.density(forward.parts[0].simulate), None, gaussian, context.rng)
     sampler.burn_in(10 * BURN_IN)
     chains = sample_about(sampler, np.arange(1), budget=(_PCN_RUNS, np.inf), is_dear=True)

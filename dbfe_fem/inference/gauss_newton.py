@@ -20,7 +20,7 @@ _SETTLED, _SAME_PEAK = 0.2, 4.0
 """In standard deviations of a fit: a step that is not worth taking, and a climb that has come to a
 known fit.
 """
-_MOST_PAIRS, _STEP_DRAWS = 6, 12
+_MOST_PAIRS, _SCANNED, _STEP_DRAWS = 6, 32, 12
 _DIFFERENCE = 0.02
 
 
@@ -37,14 +37,27 @@ class Fit:
 
 
 def prior_starts(context: Context) -> Array:
-    """The prior's middle, and opposite draws of it: a pair for the fields, and one more for each
-    parameter.
+    """The prior's middle, and opposite draws of it: a pair for the fields, and one more for each parameter.
+
+    For each parameter, the best of a scan of them all joins these, since a narrow source is seen only from
+    near.
     """
-    posterior = context.posterior
-    pairs = min(1 + len(posterior.inner.parameters), _MOST_PAIRS)
+    posterior, policy, scalars = context.posterior, context.policy, len(context.posterior.inner.parameters)
+    pairs = min(1 + scalars, _MOST_PAIRS)
     draws = stratified_normals(2 * pairs, posterior.dimension, context.rng)[:pairs]
     draws[:, posterior.scaling] = 0
-    return np.vstack([np.zeros(posterior.dimension), draws, -draws])
+    starts = [np.zeros((1, posterior.dimension)), draws, -draws]
+    if scalars:
+        count = np.clip(
+            policy.search_seconds / context.forward.costs().simulator,
+            _SCANNED * (pairs - 1),
+            policy.scan_sizes[0],
+        )
+        points = np.zeros((int(count), posterior.dimension))
+        points[:, :scalars] = policy.training_width * stratified_normals(len(points), scalars, context.rng)
+        heights = np.nan_to_num(posterior.density(context.forward.simulate)(points), nan=-np.inf)
+        starts.append(points[np.argsort(-heights)[: pairs - 1]])
+    return np.vstack(starts)
 
 
 def best_fits(context: Context, starts: Array) -> tuple[list[Fit], float]:

@@ -8,7 +8,7 @@ from scipy.special import chdtri
 from dbfe_fem.inference.calibration import Ending
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.gauss_newton import Fit, best_fits
-from dbfe_fem.inference.many_modes import ended, run_at, search_many
+from dbfe_fem.inference.many_modes import Searched, ended, run_at, search_many
 from dbfe_fem.inference.search import search
 from dbfe_fem.inference.survey import Survey
 from dbfe_fem.inference.verdicts import Judged
@@ -25,12 +25,12 @@ _TAIL = 1e-4
 def calibrate_laplace(context: Context, *, has_many: bool) -> Ending:
     """Where the unknowns are few, the whole prior is searched as ever, for what a Gaussian would miss."""
     if has_many:
-        fits, *searched = search_many(context)
-        return ended(*_judged(context, fits[0], 0.0), fits, int(searched[0]), searched[1])
+        searched = search_many(context)
+        return ended(*_judged(context, searched.fits[0], 0.0), searched)
     with context.stopwatch.phase("search"):
         survey = search(context)[0]
         fits = best_fits(context, survey.pool.points[[survey.pool.log_target.argmax()]])[0]
-    ending = ended(*_judged(context, fits[0], _outside(fits[0], survey)), fits, 1, survey.failed)
+    ending = ended(*_judged(context, fits[0], _outside(fits[0], survey)), Searched(fits, 1, survey.failed))
     return replace(ending, candidates=survey.candidates, doubt="; ".join(survey.doubts))
 
 

@@ -6,6 +6,7 @@ which is made sharper until fresh simulator runs bear it out.
 
 from dataclasses import replace
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,17 +38,27 @@ SEVERAL_PEAKS = (
 )
 
 
-def search_many(context: Context) -> tuple[list[Fit], int, float]:
-    """The fits that matter, the best first; how many were found; and the share of starts that failed."""
+class Searched(NamedTuple):
+    """The `fits` that matter, the best first, of so many `candidates`. Runs `failed` at that share of the
+    starts.
+    """
+
+    fits: list[Fit]
+    candidates: int
+    failed: float
+
+
+def search_many(context: Context) -> Searched:
     stage("Climbing to the best fits", 0.3)
     with context.stopwatch.phase("search"):
         fit_rough_steps(context)
         fits, failed = best_fits(context, prior_starts(context))
         rivals = [fit for fit in fits[1:] if fit.log_mass > fits[0].log_mass + np.log(NEGLIGIBLE)]
-        return [with_fitted_steps(context, fits[0]), *rivals], len(fits), failed
+        return Searched([with_fitted_steps(context, fits[0]), *rivals], len(fits), failed)
 
 
-def ended(judged: Judged, evidence: Evidence, fits: list[Fit], candidates: int, failed: float) -> Ending:
+def ended(judged: Judged, evidence: Evidence, searched: Searched) -> Ending:
+    fits, candidates, failed = searched
     if len(fits) > 1:
         judged = replace(judged, verdict="unverified", reason=SEVERAL_PEAKS)
     doubt = f"climbs from a few starts ended at {candidates} different fits" * (candidates > 1)
@@ -57,8 +68,8 @@ def ended(judged: Judged, evidence: Evidence, fits: list[Fit], candidates: int, 
 
 def calibrate_many(context: Context, *, is_direct: bool = False) -> Ending | None:
     """None if there are several peaks, and few enough unknowns to search the whole prior for them."""
-    fits, *searched = search_many(context)
-    policy, posterior = context.policy, context.posterior
+    searched = search_many(context)
+    policy, posterior, fits = context.policy, context.posterior, searched.fits
     if len(fits) > 1:
         if (
             posterior.dimension <= policy.most_searched
@@ -70,9 +81,7 @@ def calibrate_many(context: Context, *, is_direct: bool = False) -> Ending | Non
     rounds: list[Round] = []
     stand_in, judged, evidence = _rounds(context, fits[0], rounds, is_direct=is_direct)
     built = None if stand_in.is_flat else Built((), (), Surrogate([], context.forward.approximate))
-    return replace(
-        ended(judged, evidence, fits, int(searched[0]), searched[1]), rounds=tuple(rounds), built=built
-    )
+    return replace(ended(judged, evidence, searched), rounds=tuple(rounds), built=built)
 
 
 def _rounds(
@@ -90,14 +99,8 @@ def _rounds(
         stand_in = Anchored(context, fit.linearisation, runs, level)
         guide = guide if guide and guide.error <= policy.steering_error else stand_in
         is_dear = not stand_in.is_flat and context.forward.costs().stand_in > policy.dear_move
-        enough = (
-            policy.steering_error
-            if is_direct
-            else policy.dear_error
-            if is_dear
-            else policy.slack * policy.target
-        )
-        if is_last or stand_in.error <= enough:
+        enough = policy.dear_error if is_dear else policy.slack * policy.target
+        if is_last or stand_in.error <= (policy.steering_error if is_direct else enough):
             sampler = _burnt_in(context, guide, gaussian)
             if guide is not stand_in and not is_direct:
                 with context.stopwatch.phase("sampling"):
@@ -195,7 +198,8 @@ def _sample(context: Context, sampler: Hamiltonian, runs: float, cost: float) ->
     """With at most so many `runs` of the density that decides, each at that `cost`."""
     policy, costs = context.policy, context.forward.costs()
     scalars = np.array([span.start for span in context.posterior.columns.values()])
-    gradients = max(policy.steering_evaluations, policy.budget * costs.lone_run / costs.stand_in)
+    seconds = policy.steering_seconds + policy.budget * costs.lone_run
+    gradients = min(policy.steering_evaluations, seconds / costs.stand_in if cost else np.inf)
     with context.stopwatch.phase("sampling"):
         chains = sample_about(
             sampler,

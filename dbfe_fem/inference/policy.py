@@ -68,7 +68,8 @@ class Policy:
     dear_error: float = 0.25
     """The error that is then worth sampling with. It loses about 6% of the efficiency."""
     steering_evaluations: int = 100_000
-    """The gradients that chains may ask of a stand-in, whatever `budget` is."""
+    steering_seconds: float = 600.0
+    """The most gradients that chains may ask of a stand-in, and what those may cost beyond `budget`."""
 
     # The expansions.
     expanded_weight: float = 0.005

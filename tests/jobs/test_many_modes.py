@@ -106,6 +106,16 @@ def test_two_peaks_among_many_modes_are_not_trusted(tmp_path, few_solved):
     assert result.verdict == "unverified" and "Separate sets of values" in result.reason
 
 
+def test_a_narrow_feature_is_found_beside_many_modes(tmp_path, few_solved):
+    x, equation = (
+        np.linspace(0, 1, 51),
+        {"diffusivity": 0, "initial": "0.05 * g + 3 * exp(-((x - a) / 0.02)^2)"},
+    )
+    values = 3 * np.exp(-(((x - 0.83) / 0.02) ** 2))
+    problem = still(tmp_path, values, x, modes=300, equation=equation, parameters={"a": normal(0.5, 0.2)})
+    assert dbfe_fem.calibrate(problem, seed=0).draws["a"].mean() == pytest.approx(0.83, abs=0.002)
+
+
 def test_a_reduced_model_gives_the_posterior_of_an_independent_solver(tmp_path, monkeypatch):
     monkeypatch.setattr(runner, "LARGEST_ENSEMBLE", 0)
     x, values = np.array([0.25, 0.5, 0.75]), np.array([0.35, 0.55, 0.7])
