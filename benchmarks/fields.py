@@ -56,6 +56,7 @@ def modes(folder: Path) -> Figures:
         ]
         costs = [f"{done.seconds:.0f}", f"{done.seconds / a_run:,.0f}", f"{done.gib:.1f}"]
         rows.append([f"{pde.space.global_size:,}", f"{count:,}", *found, *costs])
+        print(rows[-1], flush=True)
     return {
         "modes": table(
             "nodes | modes | verdict | efficiency | stand-in | seconds | in its own runs | GiB", rows

@@ -19,8 +19,7 @@ type Options = Mapping[str, str | float]
 
 _AMD, _METIS, _AUTOMATIC = 0, 5, 7
 _NO_MEMORY, _MUMPS_NO_MEMORY, _MUMPS_CRAMPED = 55, (-5, -7, -13, -19), (-8, -9, -14, -15, -17, -20)
-_TRIES_FOR_ROOM = 4
-_ROOM_FOR_PIVOTS = 400
+_ROOM_FOR_PIVOTS, _MOST_ROOM = 400, 2000
 """In per cent."""
 _LARGEST_DIRECT_3D = 150_000
 _LARGEST_NATIVE = {1: 10**8, 2: 60_000, 3: 3_000}
@@ -110,10 +109,6 @@ class Factorisation:
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self._solution, self._right_side = self._matrix.createVecs()
         self._prefix = f"dbfe_{uuid4().hex[:8]}_"
-        self._ksp = PETSc.KSP().create(comm)
-        self._ksp.setOptionsPrefix(self._prefix)
-        self._ksp.setOperators(self._matrix)
-        self._ksp.setTolerances(rtol=1e-8)
         self._is_set_up = False
 
     def hint(self, modes: Array) -> None:
@@ -130,8 +125,14 @@ class Factorisation:
         largest = total(self._comm, np.abs(entries).max(initial=0.0), MPI.MAX)
         self._unit = float(np.ldexp(1.0, np.frexp(largest)[1]))
         self._matrix.setValuesCOO(np.concatenate([entries / self._unit, np.ones(units)]))
-        if self._is_set_up:
-            return
+        if not self._is_set_up:
+            self._set_up()
+
+    def _set_up(self) -> None:
+        self._ksp = PETSc.KSP().create(self._comm)
+        self._ksp.setOptionsPrefix(self._prefix)
+        self._ksp.setOperators(self._matrix)
+        self._ksp.setTolerances(rtol=1e-8)
         database = PETSc.Options(self._prefix)
         try:
             for name, value in self._options.items():
@@ -152,18 +153,21 @@ class Factorisation:
         self._is_set_up = True
 
     def _check_factors(self) -> None:
-        """MUMPS is given more room where pivoting has filled what it had set aside."""
-        for _ in range(_TRIES_FOR_ROOM):
-            self._ksp.setUp()
-            if not (reason := (pc := self._ksp.getPC()).getFailedReason()):
+        """MUMPS is given more room where pivoting has filled what it had set aside.
+
+        PETSc forgets no failure but a zero pivot, so after any other the solver is made anew.
+        """
+        while True:
+            (pc := self._ksp.getPC()).setUp()
+            if not (reason := pc.getFailedReason()):
                 return
             is_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
-            code = (factors := pc.getFactorMatrix()).getMumpsInfog(1) if is_mumps else 0
-            if code not in _MUMPS_CRAMPED:
+            code = pc.getFactorMatrix().getMumpsInfog(1) if is_mumps else 0
+            self._is_set_up = reason == PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT
+            if code not in _MUMPS_CRAMPED or (room := pc.getFactorMatrix().getMumpsIcntl(14)) > _MOST_ROOM:
                 break
-            factors.setMumpsIcntl(14, 4 * max(25, factors.getMumpsIcntl(14)))
-            pc.setFailedReason(0)
-            self._matrix.stateIncrease()
+            self._options = {**self._options, "mat_mumps_icntl_14": 4 * max(25, room)}
+            self._set_up()
         if code in (*_MUMPS_CRAMPED, *_MUMPS_NO_MEMORY) or reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
             raise MemoryError(f"in the factorisation{f', where MUMPS reports {code}' * is_mumps}")
         raise ConvergenceError("the linear solver could not factorise the matrix")

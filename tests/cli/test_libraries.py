@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pytest
 from mpi4py import MPI
+from scipy import sparse
 from small_cases import rod, write_case
 from test_command_line import run
 
@@ -71,6 +72,23 @@ def test_a_singular_matrix_and_a_lack_of_memory_are_told_apart():
         factorised(np.ones((3, 3))).solve(np.ones((3, 2)))
     with pytest.raises(MemoryError, match="MUMPS"):
         factorised(np.random.default_rng(0).random((700, 700)), mat_mumps_icntl_23=1).solve(np.ones((700, 2)))
+
+
+def test_mumps_gets_more_room_where_pivots_fill_it():
+    line = sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(60, 60))
+    matrix = (sparse.kronsum(line, 0.7 * line) + 1e-9 * sparse.eye_array(3600)).tocoo()
+    options = {
+        "ksp_type": "preonly",
+        "pc_type": "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_14": 1,
+    }
+    factors = Factorisation(MPI.COMM_SELF, matrix.shape, matrix.row, matrix.col, False, options)
+    for entries in (np.where(matrix.row == matrix.col, 9.0, matrix.data), matrix.data):
+        factors.factorise(entries, 0)
+        solution = factors.solve(np.ones(3600))
+    assert factors._options["mat_mumps_icntl_14"] > 1
+    np.testing.assert_allclose(matrix @ solution, 1, atol=1e-7)
 
 
 @pytest.mark.parametrize(
