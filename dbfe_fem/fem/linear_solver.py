@@ -155,7 +155,7 @@ class Factorisation:
     def _check_factors(self) -> None:
         """MUMPS is given more room where pivoting has filled what it had set aside.
 
-        PETSc forgets no failure but a zero pivot, so after any other the solver is made anew.
+        PETSc never factorises with MUMPS again once that has failed, so the solver is then made anew.
         """
         while True:
             (pc := self._ksp.getPC()).setUp()
@@ -163,12 +163,12 @@ class Factorisation:
                 return
             is_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
             code = pc.getFactorMatrix().getMumpsInfog(1) if is_mumps else 0
-            self._is_set_up = reason == PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT
+            self._is_set_up = False
             if code not in _MUMPS_CRAMPED or (room := pc.getFactorMatrix().getMumpsIcntl(14)) > _MOST_ROOM:
                 break
             self._options = {**self._options, "mat_mumps_icntl_14": 4 * max(25, room)}
             self._set_up()
-        if code in (*_MUMPS_CRAMPED, *_MUMPS_NO_MEMORY) or reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+        if code in _MUMPS_NO_MEMORY or (not code and reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
             raise MemoryError(f"in the factorisation{f', where MUMPS reports {code}' * is_mumps}")
         raise ConvergenceError("the linear solver could not factorise the matrix")
 

@@ -24,6 +24,8 @@ CHAINS = 4
 _QUARTER_TURN, _PATH = np.pi / 2, 2.2
 """The first takes a draw of the Gaussian to an independent one. A path is longer, since the target bends."""
 _MOST_STEPS = 48
+_RUNAWAY = 1000.0
+"""In a squared speed, beyond twice what is usual."""
 _ACCEPTANCE = 0.85
 _SHORT_SHARE = 0.25
 _MOVES_A_JUDGEMENT = 3
@@ -83,24 +85,23 @@ class Hamiltonian:
         step = usual * rng.uniform(0.8, 1.2, (CHAINS, 1))
         place, speed = gaussian.whitened(walkers.points), rng.standard_normal(walkers.points.shape)
         before, force = walkers.log_densities - np.sum(speed**2, axis=1) / 2, self._force(self._slopes, place)
+        is_sane, fastest = np.ones(CHAINS, dtype=bool), _RUNAWAY + 2 * place.shape[1]
         for _ in range(steps):
             speed += step / 2 * force
-            place, speed = (
-                np.cos(step) * place + np.sin(step) * speed,
-                np.cos(step) * speed - np.sin(step) * place,
-            )
+            moved = np.cos(step) * place + np.sin(step) * speed, np.cos(step) * speed - np.sin(step) * place
+            # A path that runs away is given up, before it comes to where no equation can be solved.
+            is_sane &= np.maximum(np.vecdot(speed, speed), np.vecdot(moved[1], moved[1])) < fastest
+            place, speed = (np.where(is_sane[:, None], part, 0.0) for part in moved)
             force = self._force(slopes := self._slopes_at(points := gaussian.coloured(place)), place)
             speed += step / 2 * force
         gains = -np.sum(speed**2, axis=1) / 2 - before
-        # A path that has blown up ends where nothing need be solved.
-        values, is_sane = np.full(CHAINS, -np.inf), np.sum(place**2, axis=1) < 1e4 + 2 * place.shape[1]
-        values[is_sane] = self.target(points[is_sane])
+        values = np.where(is_sane, self.target(points), -np.inf)
         chances = np.exp(np.minimum(values + gains, 0))
-        moved = rng.random(CHAINS) < chances
-        walkers.points[moved], walkers.log_densities[moved], self._slopes[moved] = (
-            points[moved],
-            values[moved],
-            slopes[moved],
+        kept = rng.random(CHAINS) < chances
+        walkers.points[kept], walkers.log_densities[kept], self._slopes[kept] = (
+            points[kept],
+            values[kept],
+            slopes[kept],
         )
         return chances
 

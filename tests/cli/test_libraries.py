@@ -69,7 +69,9 @@ def factorised(matrix, **options):
 
 def test_a_singular_matrix_and_a_lack_of_memory_are_told_apart():
     with pytest.raises(ConvergenceError, match="factorise"):
-        factorised(np.ones((3, 3))).solve(np.ones((3, 2)))
+        (factors := factorised(np.ones((3, 3)))).solve(np.ones((3, 2)))
+    factors.factorise(2 * np.eye(3).ravel(), 0)
+    np.testing.assert_allclose(factors.solve(np.ones(3)), 0.5)
     with pytest.raises(MemoryError, match="MUMPS"):
         factorised(np.random.default_rng(0).random((700, 700)), mat_mumps_icntl_23=1).solve(np.ones((700, 2)))
 
