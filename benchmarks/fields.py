@@ -24,7 +24,7 @@ from dbfe_fem.progress import Stopwatch
 from dbfe_fem.sampling.hamiltonian import BURN_IN, Hamiltonian, sample_about
 from dbfe_fem.simulator.runs import Simulator
 
-_PCN_RUNS = 400_000
+_PCN_RUNS = 320_000
 
 
 def darcy(folder: Path, cells: int, modes: int = 400) -> Path:
@@ -65,13 +65,13 @@ def modes(folder: Path) -> Figures:
 
 
 def _pcn(ours: Calibration) -> tuple[Array, float, int]:
-    """About the same best fit, with its step tuned, and its runs made six at a time."""
+    """About the same best fit, with its step tuned, and its runs made a few at a time."""
     forward = JointForward([Forward(ours.pde, Stopwatch())])
     context = Context(forward, ours.posterior, Policy(), np.random.default_rng(1))
     gaussian = search_many(context).fits[0].gaussian
     sampler = Hamiltonian(ours.posterior.density(forward.parts[0].simulate), None, gaussian, context.rng)
     sampler.burn_in(10 * BURN_IN)
-    chains = sample_about(sampler, np.arange(1), budget=(_PCN_RUNS, np.inf), is_dear=True)
+    chains = sample_about(sampler, np.arange(1), samples=_PCN_RUNS)
     return chains.flat, chains.ess.min(), forward.runs
 
 
