@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dbfe_fem.arrays import Array
+from dbfe_fem.arrays import Array, finite
 from dbfe_fem.fem.coefficients import Places
 from dbfe_fem.fem.terms import NonlinearTerm, Term
 from dbfe_fem.simulator.batches import Algebra, Operation
@@ -243,8 +243,7 @@ class Batch:
         entries: Any = 0.0
         for part, symbols in self.symbols.items():
             for name in (name for name in part.term.slopes if slot_of(name).is_rate or not of_rates):
-                if not np.isfinite((slopes := part.term.slopes[name](symbols)).sum()):
-                    slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+                slopes = finite(part.term.slopes[name](symbols))
                 slopes = slopes / step if slot_of(name).is_rate else slopes
                 entries = entries + part.jacobian(name, _shaped(slopes, (part.places.count, self.count)))
         return entries

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from dbfe_fem.arrays import Array, chunks
+from dbfe_fem.arrays import Array, chunks, finite
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.field_maps import pulled
 from dbfe_fem.fem.quadrature import Sites
@@ -28,11 +28,6 @@ type Slopes = dict[str, sparse.csr_array]
 """By unknown: a residual's derivative by a parameter, (size, 1), or by a field's nodal values."""
 type Summand = tuple[str, Sites, Slot, Array]
 """An unknown, and an integrand's derivative by it: where, against which test function, and its values."""
-
-
-def finite(slopes: Array) -> Array:
-    """A root has no finite slope at zero."""
-    return slopes if np.isfinite(slopes.sum()) else np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
 
 
 class Linearised:

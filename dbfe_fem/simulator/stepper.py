@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from dbfe_fem.arrays import Array
+from dbfe_fem.arrays import Array, finite
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.linear_solver import LinearSolver
@@ -35,10 +35,9 @@ def jacobian_entries(pde: Discretisation, term: NonlinearTerm, slopes: Values, s
     """A nonlinear term's part of the matrix of a backward Euler step, from its slopes at the sites."""
     entries = np.zeros(len(pde.assembler.columns))
     for name, slope in slopes.items():
-        # A root or a power of u has no finite slope at zero, and Newton's method gets by without one.
-        finite = np.nan_to_num(np.broadcast_to(slope, term.sites.size), nan=0.0, posinf=0.0, neginf=0.0)
+        values = finite(np.broadcast_to(slope, term.sites.size))
         entries += pde.assembler.entries(
-            term.sites, term.pattern(name), finite / (step if slot_of(name).is_rate else 1)
+            term.sites, term.pattern(name), values / (step if slot_of(name).is_rate else 1)
         )
     return entries
 

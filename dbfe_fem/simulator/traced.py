@@ -5,11 +5,10 @@ from functools import cache
 
 import numpy as np
 
-from dbfe_fem.arrays import Array
+from dbfe_fem.arrays import Array, finite
 from dbfe_fem.fem.coefficients import Places
 from dbfe_fem.fem.field_maps import pulled
 from dbfe_fem.simulator.ensemble import Assembled, Batch
-from dbfe_fem.simulator.linearised import finite
 from dbfe_fem.simulator.recorder import Recorder
 from dbfe_fem.simulator.scheme import Scheme
 from dbfe_fem.simulator.tape import Stage, Tape

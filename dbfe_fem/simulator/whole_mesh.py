@@ -120,11 +120,12 @@ class WholeMesh:
 
     def _linear(self, term: Term, is_matrix: bool) -> Assembled:
         sites, places = term.sites, self._places(term.sites, term.shape)
-        part = Assembled.vector(term, places, self._tests(sites, term.test))
         if is_matrix:
             tests = [(self._tests(sites, test), self._basis(sites, trial)) for test, trial in term.pattern]
             assemble = partial(_applied, self._matrix_map(sites, term.pattern))
             part = Assembled(term, places, assemble, partial(_pulled, tests))
+        else:
+            part = Assembled.vector(term, places, self._tests(sites, term.test))
         if term.shape.names.isdisjoint({"t", *self.pde.unknowns.columns}):
             return Assembled.certain(term, part.assemble(places.evaluate(term.shape, {}, 1))[0])
         return part
