@@ -17,12 +17,12 @@ import dbfe_fem
 from benchmarks import cases
 from benchmarks.pages import IMAGES, Figures, table
 from dbfe_fem.arrays import Array
-from dbfe_fem.jobs.forward import Forward
+from dbfe_fem.forward.experiment import Forward
 from dbfe_fem.progress import Stopwatch
-from dbfe_fem.propagation.runner import Runner
 from dbfe_fem.sampling.metropolis import sample
 from dbfe_fem.sampling.mixture import Mixture
 from dbfe_fem.sampling.tempering import temper
+from dbfe_fem.simulator.runner import Runner
 from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy, choose_grid
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.unknowns import InputLaw

@@ -17,10 +17,10 @@ import numpy as np
 import dbfe_fem
 from benchmarks import pages
 from dbfe_fem.arrays import Array
+from dbfe_fem.dbfe.moments import at_probes
 from dbfe_fem.fem.probes import PointSites
 from dbfe_fem.jobs.calibration import Calibration
 from dbfe_fem.problem import Problem, Readings
-from dbfe_fem.propagation.moments import at_probes
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.stochastic.unknowns import select
 

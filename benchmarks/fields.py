@@ -14,12 +14,12 @@ from benchmarks import cases
 from benchmarks.pages import Figures, table
 from benchmarks.timing import dbfe
 from dbfe_fem.arrays import Array
+from dbfe_fem.forward.experiment import Forward
+from dbfe_fem.forward.joint import JointForward
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.many_modes import search_many
 from dbfe_fem.inference.policy import Policy
 from dbfe_fem.jobs.calibration import Calibration
-from dbfe_fem.jobs.forward import Forward
-from dbfe_fem.jobs.joint_forward import JointForward
 from dbfe_fem.progress import Stopwatch
 from dbfe_fem.sampling.hamiltonian import BURN_IN, Hamiltonian, sample_about
 from dbfe_fem.simulator.runs import Simulator

@@ -8,8 +8,9 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "dbfe_fem"
 FOLDERS = [
-    *("symbolic", "stochastic", "geometry", "tables", "problem", "fem", "simulator", "propagation"),
-    *("sampling", "surrogate", "inference", "case", "model", "storage", "report", "jobs", "cli"),
+    *("symbolic", "stochastic", "geometry", "tables", "problem", "fem", "simulator", "dbfe", "reduced"),
+    *("propagation", "sampling", "surrogate", "inference", "forward", "case", "model", "storage", "report"),
+    *("jobs", "cli"),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -55,5 +56,6 @@ def test_no_files_import_each_other_in_a_circle():
 def test_inference_sees_arrays_alone(name):
     used = {other for module in MODULES if folder(module) == name for other in imports(module)}
     assert not {other.split(".")[0] for other in used} & {"dolfinx", "ufl", "basix", "petsc4py", "mpi4py"}
-    assert not set(map(folder, used & MODULES.keys())) & {"geometry", "fem", "simulator", "propagation"}
+    on_the_mesh = {"geometry", "fem", "simulator", "dbfe", "reduced", "propagation"}
+    assert not set(map(folder, used & MODULES.keys())) & on_the_mesh
     assert "dbfe_fem.parallel" not in used

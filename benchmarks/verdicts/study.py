@@ -11,7 +11,7 @@ import dbfe_fem
 from benchmarks import cases
 from benchmarks.verdicts import reference
 from benchmarks.verdicts.families import FAMILIES
-from dbfe_fem.propagation import runner
+from dbfe_fem.simulator import runner
 
 LARGEST_SHIFT, LARGEST_MISPLACED = 0.3, 0.05
 _FARTHEST_TRUTH = 4.0

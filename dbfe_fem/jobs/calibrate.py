@@ -9,8 +9,12 @@ from typing import Any, Literal
 import numpy as np
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.dbfe.moments import Moments, field_moments
+from dbfe_fem.dbfe.solve import unconverged_notices
 from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.forward.experiment import Forward
+from dbfe_fem.forward.joint import JointForward
 from dbfe_fem.inference import calibration as loop
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.diagnostics import prior_notices, residual_notices
@@ -23,15 +27,11 @@ from dbfe_fem.jobs.calibration import Calibration
 from dbfe_fem.jobs.common import check_method, check_samples, has_waves, started
 from dbfe_fem.jobs.experiment import Experiment
 from dbfe_fem.jobs.findings import Findings, findings_of
-from dbfe_fem.jobs.forward import Forward
-from dbfe_fem.jobs.joint_forward import JointForward
 from dbfe_fem.jobs.resolution import Resolution
 from dbfe_fem.jobs.study import as_one
 from dbfe_fem.parallel import directed
 from dbfe_fem.problem import Problem
 from dbfe_fem.progress import stage
-from dbfe_fem.propagation.moments import Moments, field_moments
-from dbfe_fem.propagation.solve import unconverged_notices
 from dbfe_fem.storage.checkpoint import Checkpoint
 
 

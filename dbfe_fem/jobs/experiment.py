@@ -10,9 +10,9 @@ import numpy as np
 from dolfinx import fem
 
 from dbfe_fem.arrays import Array, chunks, evenly
+from dbfe_fem.dbfe.expansion import Expansion
 from dbfe_fem.fem.field_maps import FEW_MODES, FieldMap, Implicit
 from dbfe_fem.jobs.result import Uncertain
-from dbfe_fem.propagation.expansion import Expansion
 from dbfe_fem.report.maps import SIGNED, SPREAD, VALUE, Layer, Maps
 from dbfe_fem.report.page import Picture, Table
 from dbfe_fem.report.solution import moments_pictures, probe_table

@@ -5,18 +5,18 @@ from typing import Literal
 
 import numpy as np
 
+from dbfe_fem.dbfe.moments import expansion_moments, probe_coefficients
+from dbfe_fem.dbfe.solve import Propagator, unconverged_notices
 from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.jobs.common import Job, check_method, check_samples, has_waves, started
 from dbfe_fem.jobs.propagation import LARGE_ERROR, Propagation
 from dbfe_fem.problem import Problem
 from dbfe_fem.progress import stage
-from dbfe_fem.propagation.moments import expansion_moments, probe_coefficients
 from dbfe_fem.propagation.refinement import refine
-from dbfe_fem.propagation.runner import Runner, check_failures
-from dbfe_fem.propagation.solve import Propagator, unconverged_notices
-from dbfe_fem.propagation.steps import prior_grid, through_uncertain_switches
 from dbfe_fem.propagation.tally import GROUPS, Tally
+from dbfe_fem.simulator.runner import Runner, check_failures
 from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.shared_steps import prior_grid, through_uncertain_switches
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.sobol import sobol_indices
 from dbfe_fem.stochastic.unknowns import InputLaw

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.dbfe.expansion import Expansion
 from dbfe_fem.jobs.result import Uncertain
-from dbfe_fem.propagation.expansion import Expansion
 from dbfe_fem.propagation.refinement import Attempt
 from dbfe_fem.report import accuracy, unknowns
 from dbfe_fem.report.maps import Maps

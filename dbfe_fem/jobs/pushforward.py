@@ -6,16 +6,16 @@ from functools import partial
 import numpy as np
 
 from dbfe_fem.arrays import Array, chunks, evenly
+from dbfe_fem.dbfe.moments import Moments, at_probes, field_moments
 from dbfe_fem.errors import ConvergenceError, log
+from dbfe_fem.forward.experiment import Forward
 from dbfe_fem.inference.policy import Policy
 from dbfe_fem.jobs.common import Job
-from dbfe_fem.jobs.forward import Forward
 from dbfe_fem.parallel import on_root
 from dbfe_fem.progress import stage
-from dbfe_fem.propagation.moments import Moments, at_probes, field_moments
-from dbfe_fem.propagation.runner import check_failures
 from dbfe_fem.sampling.covariance import fit_gaussian
 from dbfe_fem.sampling.gaps import separate_peaks
+from dbfe_fem.simulator.runner import check_failures
 from dbfe_fem.stochastic.adaptivity import Spectrum
 from dbfe_fem.stochastic.plans import first_plan, refined
 from dbfe_fem.stochastic.unknowns import InputLaw, Values

@@ -6,11 +6,11 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError, InputError, Notice
+from dbfe_fem.forward.experiment import Forward
 from dbfe_fem.inference.posterior import Posterior
 from dbfe_fem.jobs.common import named
-from dbfe_fem.jobs.forward import Forward
-from dbfe_fem.propagation.runner import Runner
 from dbfe_fem.sampling.evidence import Evidence, log_mean
+from dbfe_fem.simulator.runner import Runner
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.scheme import RICHARDSON
 from dbfe_fem.simulator.time_grid import TimeGrid

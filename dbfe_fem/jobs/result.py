@@ -12,12 +12,12 @@ from typing import Any, ClassVar
 from dolfinx import fem
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.dbfe.expansion import time_index
+from dbfe_fem.dbfe.moments import Moments
 from dbfe_fem.errors import Notice
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.parallel import on_root_only
 from dbfe_fem.progress import reporting
-from dbfe_fem.propagation.expansion import time_index
-from dbfe_fem.propagation.moments import Moments
 from dbfe_fem.report.page import Body, Page, html
 from dbfe_fem.report.terminal import table
 from dbfe_fem.storage import folder as folders

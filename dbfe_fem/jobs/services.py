@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.dbfe.moments import at_probes
 from dbfe_fem.errors import InputError, log
 from dbfe_fem.fem.admissibility import check_draw
 from dbfe_fem.jobs.common import started
 from dbfe_fem.problem import Problem
-from dbfe_fem.propagation.moments import at_probes
-from dbfe_fem.propagation.steps import prior_grid
 from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.shared_steps import prior_grid
 from dbfe_fem.stochastic.unknowns import Unknowns, Values
 from dbfe_fem.storage.expansion_file import load_local_expansions
 from dbfe_fem.surrogate.expansions import REACH, LocalExpansion, Responses, Surrogate

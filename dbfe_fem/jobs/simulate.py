@@ -10,14 +10,14 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dbfe_fem.arrays import Array, evenly
+from dbfe_fem.dbfe.expansion import time_index
+from dbfe_fem.dbfe.moments import at_probes
 from dbfe_fem.errors import InputError, suggestion
 from dbfe_fem.fem.admissibility import check_draw
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.jobs.common import started
 from dbfe_fem.jobs.result import Result
 from dbfe_fem.problem import Problem
-from dbfe_fem.propagation.expansion import time_index
-from dbfe_fem.propagation.moments import at_probes
 from dbfe_fem.report.maps import Layer, Maps
 from dbfe_fem.report.page import Body, Section, Table, Verdict
 from dbfe_fem.report.solution import probe_table

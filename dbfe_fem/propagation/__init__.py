@@ -1,1 +1,1 @@
-"""The DBFE step, the expansion it returns, and the gPC and Monte Carlo baselines."""
+"""The prior pushed through the equation, to a tolerance."""

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.dbfe.moments import Moments
 from dbfe_fem.errors import ConvergenceError, log
 from dbfe_fem.progress import Stopwatch, counted, stage
 from dbfe_fem.propagation.gauge import ErrorGauge, gauge_width
-from dbfe_fem.propagation.moments import Moments
-from dbfe_fem.propagation.reduced_basis import Recipe
-from dbfe_fem.propagation.reduction import reduce, reduced_price, reduction_cost
 from dbfe_fem.propagation.tally import GROUPS, Tally
+from dbfe_fem.reduced.basis import Recipe
+from dbfe_fem.reduced.reduction import reduce, reduced_price, reduction_cost
 from dbfe_fem.simulator import costs
 from dbfe_fem.simulator.ensemble import Ensemble
 from dbfe_fem.stochastic.sobol import sampled_indices

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.dbfe.expansion import Expansion
 from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.low_rank import leading_eigenvectors
 from dbfe_fem.parallel import total
-from dbfe_fem.propagation.expansion import Expansion
-from dbfe_fem.propagation.low_rank import leading_eigenvectors
-from dbfe_fem.propagation.runner import Runner, check_failures
 from dbfe_fem.simulator.ensemble import Ensemble
+from dbfe_fem.simulator.runner import Runner, check_failures
 from dbfe_fem.simulator.scheme import RICHARDSON
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import InputLaw, select, stratified_normals, widened

@@ -10,15 +10,15 @@ from functools import partial
 import numpy as np
 
 from dbfe_fem import limits
+from dbfe_fem.dbfe.solve import Propagator, Solution
 from dbfe_fem.errors import ConvergenceError, log
 from dbfe_fem.parallel import on_root
 from dbfe_fem.progress import Stopwatch, stage
 from dbfe_fem.propagation.draws import DrawByDraw, Drawn
 from dbfe_fem.propagation.gauge import ErrorGauge
-from dbfe_fem.propagation.meter import Meter, OverrunError
-from dbfe_fem.propagation.projection import project
-from dbfe_fem.propagation.runner import Runner
-from dbfe_fem.propagation.solve import Propagator, Solution
+from dbfe_fem.reduced.projection import project
+from dbfe_fem.simulator.meter import Meter, OverrunError
+from dbfe_fem.simulator.runner import Runner
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.adaptivity import Spectrum
 from dbfe_fem.stochastic.plans import Plan, first_plan, refined, retreated

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from dbfe_fem.arrays import Array, chunks
+from dbfe_fem.dbfe.expansion import time_index
+from dbfe_fem.dbfe.moments import Moments
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.propagation.expansion import time_index
 from dbfe_fem.propagation.gauge import mean_squares, worst_share
-from dbfe_fem.propagation.moments import Moments
-from dbfe_fem.propagation.runner import Trajectories
+from dbfe_fem.simulator.runner import Trajectories
 
 GROUPS = 16
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dbfe_fem.arrays import Array, evenly
-from dbfe_fem.propagation.expansion import Expansion
+from dbfe_fem.dbfe.expansion import Expansion
 from dbfe_fem.report.canvas import BLUE, PALE_BLUE, logarithmic, panels, short
 from dbfe_fem.report.page import Picture, Table
 from dbfe_fem.report.terminal import probe_cells

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dbfe_fem.propagation.moments import Moments
+from dbfe_fem.dbfe.moments import Moments
 from dbfe_fem.report.maps import SPREAD, Layer, Maps
 from dbfe_fem.report.page import Picture, Table
 from dbfe_fem.report.terminal import probe_rows

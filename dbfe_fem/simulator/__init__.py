@@ -1,1 +1,1 @@
-"""The time scheme, step control, and runs of the full simulator."""
+"""The time scheme, Newton's method, step control, runs alone and in blocks, and adjoints."""

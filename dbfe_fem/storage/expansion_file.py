@@ -13,10 +13,10 @@ from mpi4py import MPI
 from scipy import sparse
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.dbfe.expansion import Expansion, Frame
 from dbfe_fem.errors import InputError, log
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.parallel import on_each, on_root
-from dbfe_fem.propagation.expansion import Expansion, Frame
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.priors import AnyPrior, Germ, Prior, TabulatedPrior
 from dbfe_fem.stochastic.unknowns import InputLaw, Unknowns

@@ -11,9 +11,9 @@ import basix
 import numpy as np
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.dbfe.expansion import Expansion
 from dbfe_fem.fem.space import Space
 from dbfe_fem.parallel import on_root
-from dbfe_fem.propagation.expansion import Expansion
 from dbfe_fem.storage.hdf5 import global_numbers, writing
 
 _EIGENFIELDS = 4

@@ -177,7 +177,7 @@ import sys
 import numpy as np
 import dbfe_fem
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.propagation.runner import Runner
+from dbfe_fem.simulator.runner import Runner
 from dbfe_fem.simulator.ensemble import Precision
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.stochastic.unknowns import select
@@ -208,7 +208,7 @@ def test_ranks_split_the_draws_that_no_block_suits(tmp_path, equation):
 EVERY_WAY_ON_RANKS = """
 import sys
 import dbfe_fem, dbfe_fem.fem
-from dbfe_fem.propagation import runner
+from dbfe_fem.simulator import runner
 
 problem, stds = dbfe_fem.load(sys.argv[1]), []
 for largest, cost in ((100, float("inf")), (0, 0.0), (0, float("inf"))):
@@ -323,7 +323,7 @@ MANY_MODES_ON_RANKS = """
 import sys
 import dbfe_fem, dbfe_fem.fem
 from dbfe_fem.fem import field_maps
-from dbfe_fem.propagation import runner
+from dbfe_fem.simulator import runner
 
 if sys.argv[2] == "large":
     runner.LARGEST_ENSEMBLE = field_maps._LARGEST_TABLE = 0

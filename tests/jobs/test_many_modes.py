@@ -8,7 +8,7 @@ from small_cases import POINT, lognormal, normal, rod, write_case
 import dbfe_fem
 from dbfe_fem.errors import InputError
 from dbfe_fem.fem import field_maps
-from dbfe_fem.propagation import runner
+from dbfe_fem.simulator import runner
 from dbfe_fem.stochastic import karhunen_loeve
 
 X = np.linspace(0.05, 0.95, 10)

@@ -326,5 +326,5 @@ def test_a_stage_that_runs_out_of_passes_says_so(case, monkeypatch):
         "solver": {"max_terms": 30},
     }
     assert "unconverged_stage" not in codes(propagate(case(**tables), seed=0))
-    monkeypatch.setattr("dbfe_fem.propagation.dbfe._MOST_PASSES", 1)
+    monkeypatch.setattr("dbfe_fem.dbfe.integrator._MOST_PASSES", 1)
     assert "unconverged_stage" in codes(propagate(case(**tables), seed=0))

@@ -6,11 +6,11 @@ from small_cases import lognormal, normal, rod, uniform, write_case
 
 import dbfe_fem
 from dbfe_fem.fem import field_maps
+from dbfe_fem.forward.derivatives import Derivatives
+from dbfe_fem.forward.experiment import Forward
 from dbfe_fem.jobs.common import started
-from dbfe_fem.jobs.derivatives import Derivatives
-from dbfe_fem.jobs.forward import Forward
-from dbfe_fem.propagation.reduced_basis import Recipe
-from dbfe_fem.propagation.reduction import reduce
+from dbfe_fem.reduced.basis import Recipe
+from dbfe_fem.reduced.reduction import reduce
 from dbfe_fem.simulator.ensemble import Precision
 from dbfe_fem.simulator.tableau import THIRD
 

@@ -11,8 +11,8 @@ from small_cases import POINT, lognormal, normal
 
 from dbfe_fem import calibrate
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.propagation.steps import grid_for_laws
 from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.shared_steps import grid_for_laws
 from dbfe_fem.simulator.smoothing import smoothings
 from dbfe_fem.simulator.step_control import Accuracy
 from dbfe_fem.simulator.tableau import SECOND, THIRD

@@ -4,7 +4,7 @@ import numpy as np
 from small_cases import lognormal, normal, rod, uniform
 
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.jobs.forward import Forward
+from dbfe_fem.forward.experiment import Forward
 from dbfe_fem.progress import Stopwatch
 from dbfe_fem.simulator.ensemble import Precision
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import linalg
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.dbfe.system import Stage
 from dbfe_fem.parallel import total
-from dbfe_fem.propagation.subspace import Subspace
-from dbfe_fem.propagation.system import Stage
 from dbfe_fem.simulator.costs import FLOP, SITE
+from dbfe_fem.simulator.subspace import Subspace
 
 _ALWAYS_WHOLE = 150
 _LARGEST_WHOLE = 3000

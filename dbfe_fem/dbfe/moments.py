@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.propagation.expansion import Expansion, time_index
+from dbfe_fem.dbfe.expansion import Expansion, time_index
 from dbfe_fem.simulator.runs import Simulator
 
 

@@ -16,8 +16,8 @@ from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.coefficients import Places, weighted_rows
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.terms import Term
+from dbfe_fem.low_rank import interpolation_rows, leading_directions, skeleton
 from dbfe_fem.parallel import on_root, total
-from dbfe_fem.propagation.low_rank import interpolation_rows, leading_directions, skeleton
 from dbfe_fem.stochastic import rules
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.multipliers import Multiplier

@@ -16,13 +16,13 @@ from dbfe_fem.fem.quadrature import Sites
 from dbfe_fem.fem.terms import NonlinearTerm, Term
 from dbfe_fem.parallel import gathered, total
 from dbfe_fem.progress import counted
-from dbfe_fem.propagation.patches import PatchedMatrix, Patches
-from dbfe_fem.propagation.reduced_basis import Recipe, ReducedBasis, reduced_basis
-from dbfe_fem.propagation.regression import Regression, regress
-from dbfe_fem.propagation.runner import Runner
+from dbfe_fem.reduced.basis import Recipe, ReducedBasis, reduced_basis
+from dbfe_fem.reduced.patches import PatchedMatrix, Patches
+from dbfe_fem.reduced.regression import Regression, regress
 from dbfe_fem.simulator import costs
 from dbfe_fem.simulator.batches import Dense, Operation
 from dbfe_fem.simulator.ensemble import Assembled, AssembledNonlinear, Ensemble
+from dbfe_fem.simulator.runner import Runner
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select
 from dbfe_fem.symbolic.expression import Expression

@@ -15,11 +15,11 @@ from dbfe_fem.fem.admissibility import Admissible
 from dbfe_fem.fem.field_maps import FEW_MODES
 from dbfe_fem.parallel import shared_out
 from dbfe_fem.progress import counted
-from dbfe_fem.propagation.block import Block, block_cost
-from dbfe_fem.propagation.meter import Meter, OverrunError
 from dbfe_fem.simulator import costs
+from dbfe_fem.simulator.block import Block, block_cost
 from dbfe_fem.simulator.ensemble import Ensemble, Precision
 from dbfe_fem.simulator.ensemble_runs import run_ensemble
+from dbfe_fem.simulator.meter import Meter, OverrunError
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.step_control import TIME_SHARE
 from dbfe_fem.simulator.time_grid import TimeGrid

@@ -7,7 +7,7 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
-from dbfe_fem.jobs.forward import Forward
+from dbfe_fem.forward.experiment import Forward
 from dbfe_fem.parallel import gathered
 from dbfe_fem.simulator.ensemble import Batch
 from dbfe_fem.simulator.linearised import Linearised

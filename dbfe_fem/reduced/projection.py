@@ -8,15 +8,15 @@ from functools import partial, reduce
 import numpy as np
 from scipy import sparse
 
+from dbfe_fem.dbfe.expansion import Expansion
+from dbfe_fem.dbfe.solve import Propagator, Solution
 from dbfe_fem.errors import ConvergenceError
+from dbfe_fem.low_rank import leading_directions
 from dbfe_fem.parallel import on_root
-from dbfe_fem.propagation.expansion import Expansion
-from dbfe_fem.propagation.low_rank import leading_directions
-from dbfe_fem.propagation.meter import Meter
-from dbfe_fem.propagation.runner import Runner
-from dbfe_fem.propagation.solve import Propagator, Solution
 from dbfe_fem.simulator.costs import FLOP
 from dbfe_fem.simulator.ensemble import Ensemble
+from dbfe_fem.simulator.meter import Meter
+from dbfe_fem.simulator.runner import Runner
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.plans import Plan
 from dbfe_fem.stochastic.rules import joint_rule, joint_size

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from dbfe_fem.errors import ConvergenceError
-from dbfe_fem.propagation.runner import Runner
 from dbfe_fem.simulator.ensemble import Precision
+from dbfe_fem.simulator.runner import Runner
 from dbfe_fem.simulator.runs import Run, Simulator
 from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy, choose_grid
 from dbfe_fem.simulator.time_grid import TimeGrid

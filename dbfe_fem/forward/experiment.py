@@ -6,22 +6,22 @@ from contextlib import suppress
 import numpy as np
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.dbfe.expansion import Expansion
+from dbfe_fem.dbfe.moments import Moments, probe_coefficients
+from dbfe_fem.dbfe.solve import Propagator, Solution
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.progress import Stopwatch
-from dbfe_fem.propagation.expansion import Expansion
-from dbfe_fem.propagation.meter import Meter, OverrunError
-from dbfe_fem.propagation.moments import Moments, probe_coefficients
-from dbfe_fem.propagation.projection import project
-from dbfe_fem.propagation.reduced_basis import Recipe
-from dbfe_fem.propagation.reduction import reduce, reduced_price, reduction_cost
-from dbfe_fem.propagation.runner import STEPS_SHARE, Runner
-from dbfe_fem.propagation.solve import Propagator, Solution
-from dbfe_fem.propagation.steps import grid_for_laws, through_uncertain_switches
 from dbfe_fem.propagation.tally import Tally
+from dbfe_fem.reduced.basis import Recipe
+from dbfe_fem.reduced.projection import project
+from dbfe_fem.reduced.reduction import reduce, reduced_price, reduction_cost
 from dbfe_fem.simulator import costs
 from dbfe_fem.simulator.ensemble import Ensemble, Precision
+from dbfe_fem.simulator.meter import Meter, OverrunError
+from dbfe_fem.simulator.runner import STEPS_SHARE, Runner
 from dbfe_fem.simulator.runs import Simulator
+from dbfe_fem.simulator.shared_steps import grid_for_laws, through_uncertain_switches
 from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.plans import Plan

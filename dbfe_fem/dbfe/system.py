@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.dbfe.inputs import ExpandedInput, InputExpander
+from dbfe_fem.dbfe.nonlinear import Nonlinearity
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.terms import Term, is_symmetric
-from dbfe_fem.propagation.inputs import ExpandedInput, InputExpander
-from dbfe_fem.propagation.meter import Meter
-from dbfe_fem.propagation.nonlinear import Nonlinearity
 from dbfe_fem.simulator import costs
+from dbfe_fem.simulator.meter import Meter
 from dbfe_fem.simulator.time_grid import Instant, TimeGrid
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.multipliers import Identity, Multiplier

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.dbfe.anderson import find_root
+from dbfe_fem.dbfe.system import Data, GalerkinSystem, MeanSolver, Stage, at_time
 from dbfe_fem.parallel import total
-from dbfe_fem.propagation.anderson import find_root
-from dbfe_fem.propagation.system import Data, GalerkinSystem, MeanSolver, Stage, at_time
 from dbfe_fem.simulator.scheme import Scheme
 from dbfe_fem.simulator.time_grid import Instant
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.jobs.derivatives import Derivatives
-from dbfe_fem.jobs.forward import Forward
+from dbfe_fem.forward.derivatives import Derivatives
+from dbfe_fem.forward.experiment import Forward
 from dbfe_fem.stochastic.plans import Plan
 from dbfe_fem.stochastic.unknowns import InputLaw
 from dbfe_fem.surrogate.expansions import LocalExpansion, Responses

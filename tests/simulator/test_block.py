@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from small_cases import lognormal, normal, rod
 from stand_in_cases import CASES, SQUARE, forward_of
 
-from dbfe_fem.propagation import runner as runners
-from dbfe_fem.propagation.block import Block, block_cost
-from dbfe_fem.propagation.meter import Meter
+from dbfe_fem.simulator import runner as runners
+from dbfe_fem.simulator.block import Block, block_cost
 from dbfe_fem.simulator.ensemble import Precision
+from dbfe_fem.simulator.meter import Meter
 from dbfe_fem.stochastic.unknowns import select
 
 WALLS = CASES["field, flow and walls"]

@@ -10,13 +10,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.dbfe.equations import coefficient_odes, eigenfield_equations, mean_equation
+from dbfe_fem.dbfe.system import Data, GalerkinSystem, MeanSolver, Stage, at_time
 from dbfe_fem.errors import ConvergenceError
+from dbfe_fem.low_rank import leading_directions
 from dbfe_fem.parallel import on_root
-from dbfe_fem.propagation.equations import coefficient_odes, eigenfield_equations, mean_equation
-from dbfe_fem.propagation.low_rank import leading_directions
-from dbfe_fem.propagation.subspace import Subspace
-from dbfe_fem.propagation.system import Data, GalerkinSystem, MeanSolver, Stage, at_time
 from dbfe_fem.simulator.scheme import Scheme
+from dbfe_fem.simulator.subspace import Subspace
 from dbfe_fem.simulator.time_grid import Instant
 
 _FEWEST_SKETCHES = 4

@@ -12,11 +12,11 @@ from functools import partial
 import numpy as np
 
 from dbfe_fem.arrays import Array, chunks
+from dbfe_fem.dbfe.anderson import find_root
+from dbfe_fem.dbfe.preconditioners import preconditioners
+from dbfe_fem.dbfe.system import Stage
 from dbfe_fem.errors import ConvergenceError
-from dbfe_fem.propagation.anderson import find_root
-from dbfe_fem.propagation.preconditioners import preconditioners
-from dbfe_fem.propagation.subspace import BATCH_ENTRIES, Subspace
-from dbfe_fem.propagation.system import Stage
+from dbfe_fem.simulator.subspace import BATCH_ENTRIES, Subspace
 
 
 def mean_equation(stage: Stage, subspace: Subspace, y: Array, origin: Array) -> Array:

@@ -5,8 +5,8 @@ import pytest
 from small_cases import normal
 from stand_in_cases import CASES, both_ways, forward_of
 
-from dbfe_fem.propagation import reduced_basis
-from dbfe_fem.propagation.reduction import reduce
+from dbfe_fem.reduced import basis as reduced_basis
+from dbfe_fem.reduced.reduction import reduce
 
 
 def error(forward, runs, level):

@@ -7,15 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.dbfe.expansion import Expansion, Frame
+from dbfe_fem.dbfe.galerkin import FullGalerkin
+from dbfe_fem.dbfe.integrator import Dbfe
+from dbfe_fem.dbfe.system import GalerkinSystem, MeanSolver
 from dbfe_fem.errors import Notice
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.parallel import on_root, total
 from dbfe_fem.progress import counted
-from dbfe_fem.propagation.dbfe import Dbfe
-from dbfe_fem.propagation.expansion import Expansion, Frame
-from dbfe_fem.propagation.galerkin import FullGalerkin
-from dbfe_fem.propagation.meter import Meter
-from dbfe_fem.propagation.system import GalerkinSystem, MeanSolver
+from dbfe_fem.simulator.meter import Meter
 from dbfe_fem.simulator.recorder import Recorder
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.plans import Plan

@@ -12,12 +12,12 @@ import numpy as np
 from dbfe_fem.arrays import Array, evenly
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.low_rank import leading_eigenvectors
 from dbfe_fem.parallel import on_root
 from dbfe_fem.progress import counted
-from dbfe_fem.propagation.low_rank import leading_eigenvectors
-from dbfe_fem.propagation.runner import Runner, Trajectories
 from dbfe_fem.simulator.adjoint import adjoint_fields
 from dbfe_fem.simulator.ensemble import Precision
+from dbfe_fem.simulator.runner import Runner, Trajectories
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select

@@ -13,8 +13,8 @@ import numpy as np
 from dbfe_fem.arrays import Array, chunks, evenly
 from dbfe_fem.fem.coefficients import weighted_rows
 from dbfe_fem.fem.quadrature import Sites
+from dbfe_fem.low_rank import skeleton
 from dbfe_fem.parallel import gathered, on_root
-from dbfe_fem.propagation.low_rank import skeleton
 
 _TRIAL_SITES = 3000
 _FIRST_SNAPSHOTS = 128

@@ -14,15 +14,15 @@ from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.terms import Term, is_symmetric
+from dbfe_fem.low_rank import leading_eigenvectors
 from dbfe_fem.parallel import on_root, total
-from dbfe_fem.propagation.low_rank import leading_eigenvectors
-from dbfe_fem.propagation.meter import Meter
-from dbfe_fem.propagation.subspace import Subspace
 from dbfe_fem.simulator import costs
 from dbfe_fem.simulator.batches import Dense
 from dbfe_fem.simulator.ensemble import Assembled, Batch, Ensemble, Precision
+from dbfe_fem.simulator.meter import Meter
 from dbfe_fem.simulator.recorder import Recorder
 from dbfe_fem.simulator.scheme import Scheme
+from dbfe_fem.simulator.subspace import Subspace
 from dbfe_fem.simulator.time_grid import Instant, TimeGrid
 from dbfe_fem.stochastic.unknowns import Values
 

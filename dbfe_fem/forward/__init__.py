@@ -1,0 +1,1 @@
+"""What inference asks of an equation, for one experiment or for several."""
