@@ -1,7 +1,10 @@
 """The finite element model, as inference sees it. Every method is collective."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -44,10 +47,58 @@ _SPANNING_RUNS = 4, 2, 32
 """Near a peak, so many runs and so many more for each unknown span all others; but no more are made."""
 
 
+@dataclass(frozen=True, eq=False)
+class StandIn:
+    """A `reduced` model of one experiment, or without one the simulator, on the present time steps.
+
+    Its fields span the runs at draws about the box `spanned`, if there is one. `traceable` is the ensemble
+    that gives its gradients, and it `is_sharpest` if no higher level could give better ones.
+    """
+
+    forward: Forward
+    reduced: Ensemble | None = None
+    spanned: tuple[Array, Array] | None = None
+    traceable: Ensemble | None = None
+    is_sharpest: bool = False
+
+    def kind(self) -> str:
+        if self.reduced:
+            return "reduced"
+        return "ensemble" if self.forward.runner.ensemble(self.forward.grid) else "simulator"
+
+    def cost(self) -> float:
+        return self.forward.runner.price(self.forward.grid, self.reduced)
+
+    def start(self, scores: Array) -> Array | None:
+        """Its fields, if they span the runs at such draws."""
+        if not (self.reduced and self.spanned):
+            return None
+        low, high = self.spanned
+        return self.reduced.fields if np.all(np.abs(scores - (low + high) / 2) <= high - low) else None
+
+    def __call__(self, scores: Array, halved: bool = False) -> Responses:
+        forward = self.forward
+        prices = forward.costs()
+        grid = forward.grid.halved() if halved and forward.pde.problem.step is None else forward.grid
+        runs = forward.simulator.runs
+        forward.evaluations += len(scores)
+        responses = forward.respond(scores, grid, self.reduced)
+        # A reduced equation can fail where the full one does not.
+        lost = np.flatnonzero(np.isnan(responses.readings).any(axis=1) & (self.reduced is not None))
+        if len(lost := lost[: _LEAST_RETRIES + int(_WORTH_OF_EXACTNESS / prices.simulator)]):
+            forward.failures -= len(lost)
+            again = forward.respond(scores[lost], grid, None)
+            responses.readings[lost] = again.readings
+            responses.probes[lost] = again.probes
+        if prices.simulator < prices.lone_run:
+            forward.simulator.runs = runs
+        return responses
+
+
 class Forward:
     """Expansions, stand-ins and simulator runs on one time grid.
 
-    `evaluations` counts the stand-in's runs, and `failures` the runs of either kind that failed.
+    `evaluations` counts the runs of its stand-ins, and `failures` the runs of either kind that failed.
     """
 
     def __init__(self, pde: Discretisation, stopwatch: Stopwatch) -> None:
@@ -55,24 +106,16 @@ class Forward:
         self.simulator = Simulator(pde)
         self.runner, self._propagator = Runner(self.simulator), Propagator(pde)
         self.grid = self.simulator.regular_grid(np.inf)
-        self.traceable: dict[int, Ensemble | None] = {}
         self.expansions: dict[int, Expansion] = {}
         self.evaluations = self.failures = self._peaks = 0
         self._chosen: TimeGrid | None = None
-        self._reduced: Ensemble | None = None
-        self._spanned: tuple[Array, Array] | None = None
         self._price()
-
-    @property
-    def stand_in(self) -> str:
-        return "reduced" if self._reduced else "ensemble" if self.runner.ensemble(self.grid) else "simulator"
 
     def costs(self) -> Costs:
         return self._costs
 
     def _price(self) -> None:
-        prices = (self.runner.price(self.grid, reduced) for reduced in (None, self._reduced))
-        self._costs = Costs(costs.simulator_cost(self.pde, self.grid), *prices)
+        self._costs = Costs(costs.simulator_cost(self.pde, self.grid), self.runner.price(self.grid))
 
     def fit_steps(self, laws: Sequence[InputLaw], tolerance: Tolerance) -> None:
         share = TIME_SHARE * self.pde.problem.solver.tolerance
@@ -85,77 +128,59 @@ class Forward:
         self.runner.precision = Precision(STEPS_SHARE * accuracy.share, tolerance.least)
         self._price()
 
-    def fit_stand_in(self, scores: Array, runs: int, level: int, evaluations: int, *, is_near: bool) -> None:
+    def fit_stand_in(
+        self, scores: Array, runs: int, level: int, evaluations: int, *, is_near: bool, former: StandIn
+    ) -> StandIn:
         runs = min(len(scores), runs * (_STEADY_RUNS if self.pde.problem.is_steady else 1))
         pde, grid, recipe = self.pde, self.grid, Recipe.of_level(level, runs)
-        self._reduced, (least, each, most) = None, _SPANNING_RUNS
+        least, each, most = _SPANNING_RUNS
         width = _FIELDS_NEAR_A_PEAK * level if is_near else recipe.most // 2
         by_reduction = reduction_cost(pde, grid, runs) + evaluations * reduced_price(pde, grid, width)
         is_worth_it = evaluations * self._costs.simulator > by_reduction + _WORTH_OF_EXACTNESS * 2**level
         spanning = runs + least + each * len(pde.unknowns)
         if is_near and level == 1 and spanning <= most and self.runner.suits_block(grid, spanning):
             recipe = recipe.without_adjoints(spanning)
-        if runs and len(pde.unknowns) and is_worth_it:
-            with self.stopwatch.phase("reduction"), suppress(ConvergenceError, np.linalg.LinAlgError):
-                self._reduced = reduce(
-                    self.runner, grid, pde.unknowns.from_scores(scores), len(scores), recipe
-                )
+        reduced = self._reduce(scores, recipe) if runs and len(pde.unknowns) and is_worth_it else None
         dearest = self._costs.simulator * (_WORTH_THE_RISK if pde.terms.nonlinear else 1)
-        if self._reduced and self.runner.price(grid, self._reduced) > dearest:
-            self._reduced = None
-        is_spanned = self._reduced and recipe.adjoints is None
-        self._spanned = (scores.min(axis=0), scores.max(axis=0)) if is_spanned else None
-        self._price()
+        if not reduced or self.runner.price(grid, reduced) > dearest:
+            return StandIn(self)
+        spanned = (scores.min(axis=0), scores.max(axis=0)) if recipe.adjoints is None else None
+        return StandIn(self, reduced, spanned)
 
-    def fit_traceable(self, scores: Array, level: int) -> bool:
-        pde, grid, whole, self._spanned = self.pde, self.grid, self.runner.whole, None
+    def fit_traceable(self, scores: Array, level: int, former: StandIn) -> StandIn:
+        pde, grid, whole = self.pde, self.grid, self.runner.whole
         recipe = Recipe.for_many_modes(
             min(level, _TRACEABLE_LEVELS), _STEADY_RUNS if pde.problem.is_steady else 3
         )
         width = 2 * recipe.most
         price = reduced_price(pde, grid, width) + costs.FLOP * recipe.patches * width**2
-        if is_exact := bool(whole) and (
-            level > _TRACEABLE_LEVELS or price > _WORTH_THE_RISK * self._costs.simulator
+        if whole and (level > _TRACEABLE_LEVELS or price > _WORTH_THE_RISK * self._costs.simulator):
+            return StandIn(self, traceable=whole, is_sharpest=True)
+        reduced = self._reduce(scores, recipe) or former.reduced
+        is_sharpest = level >= _TRACEABLE_LEVELS + bool(whole)
+        return StandIn(self, reduced, traceable=reduced or whole, is_sharpest=is_sharpest)
+
+    def _reduce(self, scores: Array, recipe: Recipe) -> Ensemble | None:
+        """A reduced model that is trained at these draws, or None if that fails."""
+        with self.stopwatch.phase("reduction"), suppress(ConvergenceError, np.linalg.LinAlgError):
+            return reduce(self.runner, self.grid, self.pde.unknowns.from_scores(scores), len(scores), recipe)
+        return None
+
+    def simulate(self, scores: Array, guide: StandIn | None = None) -> Responses:
+        with (
+            self.stopwatch.phase("simulator"),
+            self.runner.starting_from(guide.start(scores) if guide else None),
         ):
-            self._reduced = None
-        else:
-            with self.stopwatch.phase("reduction"), suppress(ConvergenceError, np.linalg.LinAlgError):
-                self._reduced = reduce(
-                    self.runner, grid, pde.unknowns.from_scores(scores), len(scores), recipe
-                )
-        self.traceable[level] = self._reduced or whole
-        self._price()
-        return not is_exact and level < _TRACEABLE_LEVELS + bool(whole)
+            return self.respond(scores, self.grid, None)
 
-    def _start(self, scores: Array) -> Array | None:
-        """The stand-in's fields, if they span the runs at such draws."""
-        if not (self._reduced and self._spanned):
-            return None
-        low, high = self._spanned
-        return self._reduced.fields if np.all(np.abs(scores - (low + high) / 2) <= high - low) else None
+    def moments(self, scores: Array, stand_in: StandIn | None = None) -> tuple[Moments, Array, Array]:
+        """Those of u over some draws; which draws had a solution; and for those, u at the readings.
 
-    def approximate(self, scores: Array, halved: bool = False) -> Responses:
-        grid = self.grid.halved() if halved and self.pde.problem.step is None else self.grid
-        self.evaluations, runs = self.evaluations + len(scores), self.simulator.runs
-        responses = self._respond(scores, grid, self._reduced)
-        # A reduced equation can fail where the full one does not.
-        lost = np.flatnonzero(np.isnan(responses.readings).any(axis=1) & (self._reduced is not None))
-        if len(lost := lost[: _LEAST_RETRIES + int(_WORTH_OF_EXACTNESS / self._costs.simulator)]):
-            self.failures -= len(lost)
-            again = self._respond(scores[lost], grid, None)
-            responses.readings[lost], responses.probes[lost] = again.readings, again.probes
-        if self._costs.simulator < self._costs.lone_run:
-            self.simulator.runs = runs
-        return responses
-
-    def simulate(self, scores: Array) -> Responses:
-        with self.stopwatch.phase("simulator"), self.runner.starting_from(self._start(scores)):
-            return self._respond(scores, self.grid, None)
-
-    def moments(self, scores: Array, *, by_simulator: bool) -> tuple[Moments, Array, Array]:
-        """Those of u over some draws; which draws had a solution; and for those, u at the readings."""
+        They are the simulator's, unless a `stand_in` is given.
+        """
         tally, kept = Tally(self.pde, self.simulator.frames(self.grid)), list[tuple[Array, Array]]()
-        draws, reduced = self.pde.unknowns.from_scores(scores), None if by_simulator else self._reduced
+        draws = self.pde.unknowns.from_scores(scores)
+        reduced = stand_in.reduced if stand_in else None
         runs = self.runner.trajectories(draws, len(scores), self.grid, tally.times, reduced)
         for some in runs:
             tally.add([some])
@@ -164,21 +189,21 @@ class Forward:
         rows, readings = map(np.concatenate, zip(*kept, strict=True))
         return moments, rows, readings
 
-    def _solve(self, plan: Plan, meter: Meter) -> Solution:
+    def _solve(self, plan: Plan, meter: Meter, reduced: Ensemble | None) -> Solution:
         if plan.is_projected:
-            return project(self._propagator, self.runner, self._reduced, plan, self.grid, meter)
+            return project(self._propagator, self.runner, reduced, plan, self.grid, meter)
         return self._propagator.solve(plan, self.grid, self.simulator.frames(self.grid), meter)
 
-    def _respond(self, scores: Array, grid: TimeGrid, reduced: Ensemble | None) -> Responses:
+    def respond(self, scores: Array, grid: TimeGrid, reduced: Ensemble | None) -> Responses:
         u = self.runner.respond(self.pde.unknowns.from_scores(scores), len(scores), grid, reduced)
         self.failures += int(np.isnan(u).any(axis=1).sum())
         return Responses(*np.hsplit(u, [len(self.pde.sensors.times)]))
 
-    def expand(self, slot: int, plan: Plan, budget: float) -> Solved:
+    def expand(self, slot: int, plan: Plan, budget: float, stand_in: StandIn | None = None) -> Solved:
         meter = Meter(budget)
         try:
             with self.stopwatch.phase("expansion"):
-                solution = self._solve(plan, meter)
+                solution = self._solve(plan, meter, stand_in.reduced if stand_in else None)
         except (ConvergenceError, OverrunError, np.linalg.LinAlgError) as failure:
             return Solved(meter.spent, failure=str(failure))
         self.expansions[slot] = expansion = solution.expansion

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.forward.derivatives import Derivatives
-from dbfe_fem.forward.experiment import Forward
+from dbfe_fem.forward.derivatives import Derivatives, Trace
+from dbfe_fem.forward.experiment import Forward, StandIn
+from dbfe_fem.parallel import Replicated
 from dbfe_fem.stochastic.plans import Plan
 from dbfe_fem.stochastic.unknowns import InputLaw
 from dbfe_fem.surrogate.expansions import LocalExpansion, Responses
@@ -29,6 +30,42 @@ class _Share:
 
     def __call__(self, errors: Array) -> float:
         return self.excess(np.pad(errors, (self.rows.start, self.size - self.rows.stop))) * self.count**0.5
+
+
+class JointTrace(Replicated):
+    """The traces of all experiments, with u at all their `readings`."""
+
+    def __init__(self, parts: Sequence[Trace]) -> None:
+        self._parts = parts
+        self._columns = _spans(part.readings.shape[1] for part in parts)
+        self.readings = np.hstack([part.readings for part in parts])
+
+    def vjp(self, weights: Array) -> Array:
+        parts = zip(self._parts, self._columns, strict=True)
+        return np.sum([part.vjp(weights[:, own]) for part, own in parts], axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class JointStandIn(Replicated):
+    """A stand-in for each experiment."""
+
+    parts: Sequence[StandIn]
+
+    @property
+    def is_sharpest(self) -> bool:
+        return all(part.is_sharpest for part in self.parts)
+
+    def kind(self) -> str:
+        return ", ".join(dict.fromkeys(part.kind() for part in self.parts))
+
+    def cost(self) -> float:
+        return sum(part.cost() for part in self.parts)
+
+    def __call__(self, scores: Array, halved: bool = False) -> Responses:
+        return _joined([part(scores, halved) for part in self.parts])
+
+    def trace(self, scores: Array) -> JointTrace:
+        return JointTrace([Trace(part, scores) for part in self.parts])
 
 
 class JointForward:
@@ -58,15 +95,28 @@ class JointForward:
             )
             part.fit_steps(laws, replace(tolerance, excess=excess))
 
-    def fit_stand_in(self, scores: Array, runs: int, level: int, evaluations: int, *, is_near: bool) -> None:
-        for part in self.parts:
-            part.fit_stand_in(scores, runs, level, evaluations, is_near=is_near)
+    def unreduced(self) -> JointStandIn:
+        return JointStandIn([StandIn(part) for part in self.parts])
 
-    def approximate(self, scores: Array, halved: bool = False) -> Responses:
-        return _joined([part.approximate(scores, halved) for part in self.parts])
+    def fit_stand_in(
+        self, scores: Array, runs: int, level: int, evaluations: int, *, is_near: bool, former: JointStandIn
+    ) -> JointStandIn:
+        return JointStandIn(
+            [
+                part.fit_stand_in(scores, runs, level, evaluations, is_near=is_near, former=own)
+                for part, own in zip(self.parts, former.parts, strict=True)
+            ]
+        )
 
-    def simulate(self, scores: Array) -> Responses:
-        responses = _joined([part.simulate(scores) for part in self.parts])
+    def fit_traceable(self, scores: Array, level: int, former: JointStandIn) -> JointStandIn:
+        pairs = zip(self.parts, former.parts, strict=True)
+        return JointStandIn([part.fit_traceable(scores, level, own) for part, own in pairs])
+
+    def simulate(self, scores: Array, guide: JointStandIn | None = None) -> Responses:
+        guides = guide.parts if guide else [None] * len(self.parts)
+        responses = _joined(
+            [part.simulate(scores, own) for part, own in zip(self.parts, guides, strict=True)]
+        )
         self.probes_at |= zip(map(np.ndarray.tobytes, scores), responses.probes, strict=True)
         return responses
 
@@ -82,21 +132,11 @@ class JointForward:
             axis=0,
         )
 
-    def fit_traceable(self, scores: Array, level: int) -> bool:
-        return max(part.fit_traceable(scores, level) for part in self.parts)
-
-    def trace(self, scores: Array, level: int) -> Array:
-        return np.hstack([part.trace(scores, level) for part in self._derivatives])
-
-    def pull_traced(self, weights: Array) -> Array:
-        parts = zip(self._derivatives, self.readings, strict=True)
-        return np.sum([part.pull_traced(weights[:, own]) for part, own in parts], axis=0)
-
-    def expand(self, slot: int, plan: Plan, budget: float) -> Solved:
+    def expand(self, slot: int, plan: Plan, budget: float, stand_in: JointStandIn) -> Solved:
         """It succeeds in all experiments, or in none."""
         former, solved, cost = [dict(part.expansions) for part in self.parts], [], 0.0
-        for part in self.parts:
-            solved.append(part.expand(slot, plan, budget - cost))
+        for part, its in zip(self.parts, stand_in.parts, strict=True):
+            solved.append(part.expand(slot, plan, budget - cost, its))
             cost += solved[-1].cost
             if not solved[-1].expansion:
                 for other, expansions in zip(self.parts, former, strict=True):

@@ -7,33 +7,36 @@ from dbfe_fem.inference.comparison import Comparison, Runs
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.linearisation import Linearisation
 from dbfe_fem.surrogate.expansions import Responses
+from dbfe_fem.surrogate.forward import Trace
 
 _BATCH = 16
 """Draws whose whole runs are held at once."""
 
 
 class Anchored:
-    """What the sensors read by the forward model's stand-in, plus an affine correction from the `runs`.
+    """What the sensors read by the context's stand-in, its `base`, plus an affine correction from the `runs`.
 
-    So only its curvature can be wrong. At `level` 0 it has none, and is the linearisation itself.
-    Once a sharper one is made, it can only steer.
+    So only its curvature can be wrong. If it `is_flat` it has none, and is the linearisation itself.
     """
 
-    def __init__(self, context: Context, fit: Linearisation, runs: Runs, level: int) -> None:
-        self._context, self._fit, self._level, self.is_flat = context, fit, level, not level
+    def __init__(self, context: Context, fit: Linearisation, runs: Runs, *, is_flat: bool) -> None:
+        self._context = context
+        self._fit = fit
+        self.base = context.stand_in
+        self.is_flat = is_flat
         self._traced = np.empty(0), np.empty(0)
         self._probes = runs.responses.probes.shape[1]
         own = []
         for weights in (fit.weights[rows] for rows in chunks(len(fit.weights), 1, _BATCH)):
             scores = np.tile(fit.point, (len(weights), 1))
-            own.append(self._pull(scores, self._trace(scores), weights))
+            own.append(self._pull(scores, *self._trace(scores), weights))
         self._gradients, self._offset = np.nan_to_num(fit.gradients - np.vstack(own)), np.zeros(1)
         self._offset, self.error = self.compared(runs).mean_error()
 
     def respond(self, inner: Array) -> Responses:
         if self.is_flat:
             return Responses(np.tile(self._fit.u, (len(inner), 1)), np.zeros((len(inner), self._probes)))
-        return self._context.forward.approximate(inner)
+        return self.base(inner)
 
     def correction(self, scores: Array) -> Array:
         return self._offset + (scores - self._fit.point) @ self._gradients.T @ self._fit.patterns
@@ -49,28 +52,35 @@ class Anchored:
     def guiding_density(self, scores: Array) -> Array:
         """The same, for a few draws at a time. A path ends where it was last traced, so that run serves."""
         posterior, (last, u) = self._context.posterior, self._traced
-        u = u if np.array_equal(last, scores) else self._trace(scores)
+        u = u if np.array_equal(last, scores) else self._trace(scores)[0]
         with np.errstate(all="ignore"):
             heights = posterior.height(scores, posterior.predict(scores, u) + self.correction(scores))
         return np.where(np.isnan(u).any(axis=1), np.nan, heights)
 
     def gradient(self, scores: Array) -> Array:
-        posterior, u = self._context.posterior, self._trace(scores)
+        posterior = self._context.posterior
+        u, trace = self._trace(scores)
         self._traced = scores.copy(), u
         with np.errstate(all="ignore"):
             weights, direct = posterior.slopes(scores, posterior.predict(scores, u) + self.correction(scores))
-            return direct + self._pull(scores, u, weights) + weights @ self._fit.patterns.T @ self._gradients
+            return (
+                direct
+                + self._pull(scores, u, trace, weights)
+                + weights @ self._fit.patterns.T @ self._gradients
+            )
 
-    def _trace(self, scores: Array) -> Array:
+    def _trace(self, scores: Array) -> tuple[Array, Trace | None]:
+        """u at the readings, and the runs that gave it, if any did."""
         inner = self._context.inner(scores)
-        return (
-            self.respond(inner).readings if self.is_flat else self._context.forward.trace(inner, self._level)
-        )
+        if self.is_flat:
+            return self.respond(inner).readings, None
+        trace = self.base.trace(inner)
+        return trace.readings, trace
 
-    def _pull(self, scores: Array, u: Array, weights: Array) -> Array:
-        """Just after a trace, and without the correction: the gradients of the readings' weighted sums."""
+    def _pull(self, scores: Array, u: Array, trace: Trace | None, weights: Array) -> Array:
+        """The gradients of the readings' weighted sums, without the correction."""
         posterior = self._context.posterior
         on_u, gradients = posterior.pull(scores, u, weights)
-        if not self.is_flat:
-            gradients[:, : len(posterior.inner)] += self._context.forward.pull_traced(on_u)
+        if trace:
+            gradients[:, : len(posterior.inner)] += trace.vjp(on_u)
         return gradients

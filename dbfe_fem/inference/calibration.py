@@ -18,12 +18,14 @@ from dbfe_fem.inference.verdicts import Judged, conclude, correct, sample_simula
 from dbfe_fem.progress import stage
 from dbfe_fem.sampling.evidence import Evidence, bridge
 from dbfe_fem.sampling.informed import Informed
+from dbfe_fem.surrogate.forward import StandIn
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
     judged: Judged
     survey: Survey
+    stand_in: StandIn
     rounds: tuple[Round, ...] = ()
     built: Built | None = None
 
@@ -32,6 +34,7 @@ class Outcome:
 class Ending:
     """What every method ends with. `labels` gives each draw's peak, and `candidates` counts the fits that
     were looked at. `doubt` says why a peak may have been missed. Runs `failed` in that share of the prior.
+    `stand_in` is the one that the draws were made and checked with.
     """
 
     judged: Judged
@@ -42,15 +45,24 @@ class Ending:
     doubt: str
     failed: float
     evidence: Evidence
+    stand_in: StandIn
     gaussian: Informed | None = None
 
 
 def ending_of(context: Context, outcome: Outcome) -> Ending:
     judged, survey = outcome.judged, outcome.survey
     labels, doubt = survey.peaks.label(judged.chains.flat), "; ".join(survey.doubts)
-    evidence = _log_evidence(context, outcome)
+    evidence = _log_evidence(context.using(outcome.stand_in), outcome)
     return Ending(
-        judged, outcome.rounds, outcome.built, labels, survey.candidates, doubt, survey.failed, evidence
+        judged,
+        outcome.rounds,
+        outcome.built,
+        labels,
+        survey.candidates,
+        doubt,
+        survey.failed,
+        evidence,
+        outcome.stand_in,
     )
 
 
@@ -61,12 +73,13 @@ def calibrate(
     policy, built, efficiency = context.policy, None, None
     with context.stopwatch.phase("search"):
         if state is None:
-            survey, runs = search(context)
+            survey, runs, stand_in = search(context)
+            context = context.using(stand_in)
             keep(state := first_state(context, survey, runs))
         else:
             fit_rough_steps(context)
             runs = prepare_runs(context, state.survey)
-            sharpen(context, state.survey, state.level, policy.chain_evaluations)
+            context = context.using(sharpen(context, state.survey, state.level, policy.chain_evaluations))
     while True:
         stage("Expanding", 0.8, is_counted=True)
         built = build(context, state, built)
@@ -77,6 +90,7 @@ def calibrate(
             return Outcome(
                 correct(context, state.survey, built.surrogate, built.spread),
                 state.survey,
+                context.stand_in,
                 state.rounds,
                 built,
             )
@@ -85,29 +99,29 @@ def calibrate(
                 context, state.survey, built.surrogate, built.spread, is_last=state.is_last
             )
             if judged:
-                return Outcome(judged, state.survey, state.rounds, built)
+                return Outcome(judged, state.survey, context.stand_in, state.rounds, built)
             runs, efficiency = check.runs, check.efficiency()
         if state.level > level:
-            sharpen(context, state.survey, state.level, policy.chain_evaluations)
+            context = context.using(sharpen(context, state.survey, state.level, policy.chain_evaluations))
         keep(state)
 
 
 def calibrate_directly(context: Context) -> Outcome:
     """The same search, and then chains on the simulator."""
     with context.stopwatch.phase("search"):
-        survey = search(context)[0]
-    return Outcome(sample_simulator(context, survey), survey)
+        survey, _, stand_in = search(context)
+    return Outcome(sample_simulator(context.using(stand_in), survey), survey, stand_in)
 
 
 def _log_evidence(context: Context, outcome: Outcome) -> Evidence:
     """That of the density that the chains ran on, corrected by the simulator runs that checked them."""
     judged, built, policy, costs = outcome.judged, outcome.built, context.policy, context.forward.costs()
-    draws, respond, cost = judged.chains.flat, context.forward.simulate, costs.simulator
+    draws, respond, cost = judged.chains.flat, context.simulate, costs.simulator
     if built and not judged.by_simulator:
         unserved = (
             built.surrogate.locate(context.inner(draws[evenly(len(draws), policy.evidence_draws[1])]))[0] < 0
         )
-        respond, cost = built.surrogate, unserved.mean() * costs.stand_in
+        respond, cost = built.surrogate, unserved.mean() * context.stand_in.cost()
     some = draws[
         evenly(len(draws), int(np.clip(policy.cheap_seconds / (cost + 1e-12), *policy.evidence_draws)))
     ]

@@ -47,7 +47,7 @@ def as_candidates(context: Context, fits: Fits, doubt: float, signal: float) -> 
         for own in (1, 0)
     )
     errors = max(doubt, policy.least_doubt / policy.safety) * misfits * (1 + signal / (at_median + 1e-300))
-    finer = context.forward.approximate(context.inner(fits.points), halved=True).readings
+    finer = context.stand_in(context.inner(fits.points), halved=True).readings
     return Candidates(
         fits,
         misfits,
@@ -62,9 +62,7 @@ def measured(context: Context, candidates: Candidates, least: int) -> Candidates
     rows = np.flatnonzero(~candidates.is_measured)[: context.run_count(least)]
     fits, errors, is_measured = candidates.fits[rows], candidates.errors.copy(), candidates.is_measured.copy()
     if len(rows):
-        errors[rows] = _distances(
-            context, fits.points, fits.u, context.forward.simulate(context.inner(fits.points)).readings
-        )
+        errors[rows] = _distances(context, fits.points, fits.u, context.simulate(fits.points).readings)
         is_measured[rows] = True
     return replace(candidates, errors=errors, is_measured=is_measured)
 

@@ -55,7 +55,7 @@ def prior_starts(context: Context) -> Array:
         )
         points = np.zeros((int(count), posterior.dimension))
         points[:, :scalars] = policy.training_width * stratified_normals(len(points), scalars, context.rng)
-        heights = np.nan_to_num(posterior.density(context.forward.simulate)(points), nan=-np.inf)
+        heights = np.nan_to_num(posterior.density(context.simulate)(points), nan=-np.inf)
         starts.append(points[np.argsort(-heights)[: pairs - 1]])
     return np.vstack(starts)
 

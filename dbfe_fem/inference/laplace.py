@@ -26,11 +26,14 @@ def calibrate_laplace(context: Context, *, has_many: bool) -> Ending:
     """Where the unknowns are few, the whole prior is searched as ever, for what a Gaussian would miss."""
     if has_many:
         searched = search_many(context)
-        return ended(*_judged(context, searched.fits[0], 0.0), searched)
+        return ended(context, *_judged(context, searched.fits[0], 0.0), searched)
     with context.stopwatch.phase("search"):
-        survey = search(context)[0]
+        survey, _, stand_in = search(context)
+        context = context.using(stand_in)
         fits = best_fits(context, survey.pool.points[[survey.pool.log_target.argmax()]])[0]
-    ending = ended(*_judged(context, fits[0], _outside(fits[0], survey)), Searched(fits, 1, survey.failed))
+    ending = ended(
+        context, *_judged(context, fits[0], _outside(fits[0], survey)), Searched(fits, 1, survey.failed)
+    )
     return replace(ending, candidates=survey.candidates, doubt="; ".join(survey.doubts))
 
 

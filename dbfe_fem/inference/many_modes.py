@@ -57,13 +57,15 @@ def search_many(context: Context) -> Searched:
         return Searched([with_fitted_steps(context, fits[0]), *rivals], len(fits), failed)
 
 
-def ended(judged: Judged, evidence: Evidence, searched: Searched) -> Ending:
+def ended(context: Context, judged: Judged, evidence: Evidence, searched: Searched) -> Ending:
     fits, candidates, failed = searched
     if len(fits) > 1:
         judged = replace(judged, verdict="unverified", reason=SEVERAL_PEAKS)
     doubt = f"climbs from a few starts ended at {candidates} different fits" * (candidates > 1)
     labels = np.zeros(len(judged.chains.flat), dtype=int)
-    return Ending(judged, (), None, labels, candidates, doubt, failed, evidence, fits[0].gaussian)
+    return Ending(
+        judged, (), None, labels, candidates, doubt, failed, evidence, context.stand_in, fits[0].gaussian
+    )
 
 
 def calibrate_many(context: Context, *, is_direct: bool = False) -> Ending | None:
@@ -80,8 +82,9 @@ def calibrate_many(context: Context, *, is_direct: bool = False) -> Ending | Non
         context = replace(context, policy=replace(policy, samples=policy.samples or LEAST_ESS))
     rounds: list[Round] = []
     stand_in, judged, evidence = _rounds(context, fits[0], rounds, is_direct=is_direct)
-    built = None if stand_in.is_flat else Built((), (), Surrogate([], context.forward.approximate))
-    return replace(ended(judged, evidence, searched), rounds=tuple(rounds), built=built)
+    context = context.using(stand_in.base)
+    built = None if stand_in.is_flat else Built((), (), Surrogate([], stand_in.base))
+    return replace(ended(context, judged, evidence, searched), rounds=tuple(rounds), built=built)
 
 
 def _rounds(
@@ -95,10 +98,13 @@ def _rounds(
         is_last, judged = False, None
         if level:
             training = np.vstack([gaussian.centre, gaussian.draw(_TRAINING_DRAWS, context.rng)])
-            is_last = not context.forward.fit_traceable(context.inner(training), level)
-        stand_in = Anchored(context, fit.linearisation, runs, level)
+            context = context.using(
+                context.forward.fit_traceable(context.inner(training), level, context.stand_in)
+            )
+            is_last = context.stand_in.is_sharpest
+        stand_in = Anchored(context, fit.linearisation, runs, is_flat=not level)
         guide = guide if guide and guide.error <= policy.steering_error else stand_in
-        is_dear = not stand_in.is_flat and context.forward.costs().stand_in > policy.dear_move
+        is_dear = not stand_in.is_flat and stand_in.base.cost() > policy.dear_move
         enough = policy.dear_error if is_dear else policy.slack * policy.target
         if is_last or stand_in.error <= (policy.steering_error if is_direct else enough):
             sampler = _burnt_in(context, guide, gaussian)
@@ -119,7 +125,7 @@ def _rounds(
 
 
 def run_at(context: Context, scores: Array) -> Runs:
-    return Runs(scores, context.forward.simulate(context.inner(scores)))
+    return Runs(scores, context.simulate(scores))
 
 
 def _burnt_in(context: Context, guide: Anchored, gaussian: Informed) -> Hamiltonian:
@@ -134,7 +140,7 @@ def _by_stand_in(
     context: Context, sampler: Hamiltonian, stand_in: Anchored, *, is_last: bool
 ) -> tuple[Judged | None, Evidence, Runs]:
     """No verdict if the simulator does not bear the draws out."""
-    policy, cost = context.policy, 0.0 if stand_in.is_flat else context.forward.costs().stand_in
+    policy, cost = context.policy, 0.0 if stand_in.is_flat else stand_in.base.cost()
     chains = _sample(context, sampler, np.inf, cost)
     stage("Checking against the simulator", 0.93, is_counted=True)
     size = min(len(chains.flat), context.run_count(policy.checking_runs * (3 if is_last else 2)))
@@ -199,7 +205,7 @@ def _sample(context: Context, sampler: Hamiltonian, runs: float, cost: float) ->
     policy, costs = context.policy, context.forward.costs()
     scalars = np.array([span.start for span in context.posterior.columns.values()])
     seconds = policy.steering_seconds + policy.budget * costs.lone_run
-    gradients = min(policy.steering_evaluations, seconds / costs.stand_in if cost else np.inf)
+    gradients = min(policy.steering_evaluations, seconds / context.stand_in.cost() if cost else np.inf)
     with context.stopwatch.phase("sampling"):
         chains = sample_about(
             sampler,

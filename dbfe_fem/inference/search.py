@@ -38,6 +38,7 @@ from dbfe_fem.sampling.importance import NEGLIGIBLE, normalised
 from dbfe_fem.sampling.mixture import Mixture
 from dbfe_fem.stochastic.unknowns import stratified_normals
 from dbfe_fem.surrogate.expansions import law_around
+from dbfe_fem.surrogate.forward import StandIn
 
 _TRIAL_RUNS = 3
 """Over the prior; and at the best fits, whatever the stand-in says of them."""
@@ -45,10 +46,12 @@ _ITERATIONS_A_CLIMB = 6
 _WITNESSES = 150
 
 
-def search(context: Context) -> tuple[Survey, Runs]:
-    """The survey, and simulator runs at draws from it that the stand-in did not learn from."""
+def search(context: Context) -> tuple[Survey, Runs, StandIn]:
+    """The survey; simulator runs at draws from it that nothing has learnt from; and its stand-in."""
     policy, doubts = context.policy, []
-    scanned, doubt, level = _scan_prior(context)
+    stand_in, doubt, level = _fit_to_prior(context)
+    context = context.using(stand_in)
+    scanned = scan(context)
     if not scanned.is_resolved:
         doubts.append(f"{len(scanned.points):,} points do not resolve how the readings vary over the prior")
     if doubt > policy.hopeless_doubt:
@@ -56,13 +59,15 @@ def search(context: Context) -> tuple[Survey, Runs]:
 
     stage("Climbing to the best fits", 0.5)
     climbed, passed = _climb_from(context, scanned)
-    fits, level = _follow(context, as_candidates(context, climbed, doubt, scanned.signal), max(level, 1))
+    candidates = as_candidates(context, climbed, doubt, scanned.signal)
+    fits, stand_in, level = _follow(context, candidates, max(level, 1))
+    context = context.using(stand_in)
     stage("Weighing the peaks", 0.65)
     weights, factors = (
         normalised(fits.log_masses),
         PosteriorTerrain(context).shapes(fits.points),
     )
-    survey, runs = take_survey(
+    survey, runs, stand_in = take_survey(
         context, Mixture(weights, fits.points, factors), _witnesses(context, scanned, passed, fits), level
     )
 
@@ -73,12 +78,11 @@ def search(context: Context) -> tuple[Survey, Runs]:
         len(climbed),
         peaks,
     )
-    return replace(
-        survey, doubts=(*doubts, *survey.doubts), candidates=len(climbed), failed=scanned.failed
-    ), runs
+    survey = replace(survey, doubts=(*doubts, *survey.doubts), candidates=len(climbed), failed=scanned.failed)
+    return survey, runs, stand_in
 
 
-def _sharpened(context: Context, fits: Fits, level: int, error: float) -> Fits:
+def _sharpened(context: Context, fits: Fits, level: int, error: float) -> tuple[Fits, StandIn]:
     """The fits again, with steps and a stand-in that are made for them; the last had that `error`."""
     policy, gaussians = context.policy, fits.gaussians()
     laws = (
@@ -95,8 +99,10 @@ def _sharpened(context: Context, fits: Fits, level: int, error: float) -> Fits:
             TRAINING_DRAWS, context.rng
         ),
     )
-    fit_stand_in(context, np.vstack([centres, draws]), len(centres) - 1, level, policy.weighing_evaluations)
-    return _nonempty(context, climb(context, fits.points)[0])
+    stand_in = fit_stand_in(
+        context, np.vstack([centres, draws]), len(centres) - 1, level, policy.weighing_evaluations
+    )
+    return _nonempty(context, climb(context.using(stand_in), fits.points)[0]), stand_in
 
 
 def _nonempty(context: Context, fits: Fits) -> Fits:
@@ -105,8 +111,8 @@ def _nonempty(context: Context, fits: Fits) -> Fits:
     return fits
 
 
-def _scan_prior(context: Context) -> tuple[Scan, float, int]:
-    """The scan; and the error, as a share of the signal, and the level of the stand-in that made it."""
+def _fit_to_prior(context: Context) -> tuple[StandIn, float, int]:
+    """A stand-in for the scan of the prior; its error, as a share of the signal; and its level."""
     policy, posterior, rng = context.policy, context.posterior, context.rng
     stage("Trying the simulator", 0.06)
     fit_rough_steps(context)
@@ -114,7 +120,7 @@ def _scan_prior(context: Context) -> tuple[Scan, float, int]:
     trials = 2 * stratified_normals(_TRIAL_RUNS, posterior.dimension, rng)
     trials[:, posterior.scaling] = 0
     zero, former = np.zeros(posterior.dimension), np.inf
-    theirs = posterior.residuals(trials, context.forward.simulate(context.inner(trials)).readings, zero)
+    theirs = posterior.residuals(trials, context.simulate(trials).readings, zero)
     sound = np.isfinite(theirs).all(axis=1)
     misfits = np.linalg.norm(theirs[sound], axis=1)
     signal = misfits.min() if sound.any() else 0.0
@@ -123,7 +129,7 @@ def _scan_prior(context: Context) -> tuple[Scan, float, int]:
         typical = policy.training_width * stratified_normals(
             TRAINING_RUNS * max(level, 1) - 1, posterior.dimension, rng
         )
-        fit_stand_in(
+        stand_in = fit_stand_in(
             context,
             np.vstack([np.zeros(posterior.dimension), typical, wide]),
             0,
@@ -131,6 +137,7 @@ def _scan_prior(context: Context) -> tuple[Scan, float, int]:
             2 * policy.scan_sizes[1],
             is_near=False,
         )
+        context = context.using(stand_in)
         ours = posterior.residuals(trials, context.approximate(trials), zero)
         with np.errstate(invalid="ignore"):
             errors = np.nan_to_num(np.linalg.norm(ours - theirs, axis=1)[sound], nan=np.inf, posinf=np.inf)
@@ -138,7 +145,7 @@ def _scan_prior(context: Context) -> tuple[Scan, float, int]:
         if doubt <= policy.scan_doubt or doubt > policy.progress * former:
             break
         former = doubt
-    return scan(context), doubt, level
+    return context.stand_in, doubt, level
 
 
 def _climb_from(context: Context, scanned: Scan) -> tuple[Fits, Array]:
@@ -158,8 +165,8 @@ def _climb_from(context: Context, scanned: Scan) -> tuple[Fits, Array]:
     return _nonempty(context, fits), passed
 
 
-def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits, int]:
-    """The fits that matter, by a stand-in that is sharp at them; and its level.
+def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits, StandIn, int]:
+    """The fits that matter, a stand-in that is sharp at them, and its level.
 
     The likeliest are followed first: once their heights are known, they rule out far more of the others.
     """
@@ -169,7 +176,9 @@ def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits,
     fits, waiting = candidates.fits[is_likely], candidates[~is_likely]
     error = float(candidates.errors[is_likely].min())
     for _ in range(policy.waves):
-        were_several, fits = len(fits) > 1, _sharpened(context, fits, level, error)
+        were_several = len(fits) > 1
+        fits, stand_in = _sharpened(context, fits, level, error)
+        context = context.using(stand_in)
         followed = measured(context, as_candidates(context, fits, 0.0, 0.0), MOST_RUNS)
         floor = least_mass(context, followed)
         followed, waiting = (could_matter(context, some, floor) for some in (followed, waiting))
@@ -182,12 +191,13 @@ def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits,
         step_error = followed.step_errors.max() * (len(followed) > 1)
         if not len(waiting) and max(error, step_error) <= policy.search_error:
             # One peak alone needs fewer steps and fields.
-            is_left_alone = were_several and len(followed) == 1
-            return _sharpened(context, followed.fits, level, error) if is_left_alone else followed.fits, level
+            if were_several and len(followed) == 1:
+                return *_sharpened(context, followed.fits, level, error), level
+            return followed.fits, stand_in, level
         level = min(policy.sharpest, level + (error > policy.search_error))
         fits, waiting = followed.fits.joined(waiting.fits), waiting[np.empty(0, dtype=int)]
     # The last wave's stand-in fell short, so the next one is to weigh all that is left.
-    return _sharpened(context, fits, level, error), level
+    return *_sharpened(context, fits, level, error), level
 
 
 def _witnesses(context: Context, scanned: Scan, passed: Array, fits: Fits) -> Array:

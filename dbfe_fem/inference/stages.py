@@ -48,7 +48,7 @@ class Built:
 
 def first_state(context: Context, survey: Survey, runs: Runs) -> State:
     """An expansion at each peak; or, as the paper has it, one over the prior."""
-    policy, comparison = context.policy, Comparison(context.posterior, runs, context.forward.approximate)
+    policy, comparison = context.policy, Comparison(context.posterior, runs, context.stand_in)
     laws, labels = (
         survey.laws(context) if policy.focus else [InputLaw(context.posterior.inner)],
         survey.peaks.label(runs.scores),
@@ -88,13 +88,15 @@ def build(context: Context, state: State, former: Built | None) -> Built:
         # After a resumption, an expansion that is no longer paid for is not solved again.
         is_needed = effort.serves or not effort.is_final
         budget = np.inf if effort.is_final else expansion_budget(context) - effort.spent
-        solved = context.forward.expand(index, effort.plan, budget) if is_needed else Solved(0.0)
+        solved = (
+            context.forward.expand(index, effort.plan, budget, context.stand_in) if is_needed else Solved(0.0)
+        )
         slots.append(Slot(effort.plan, solved, old.best if old and not solved.expansion else solved))
     serving = {
         i: e for i, slot in enumerate(slots) if state.efforts[i].serves and (e := slot.solved.expansion)
     }
     # The paper's single expansion stands alone, unless there is none.
-    elsewhere = context.forward.approximate if context.policy.focus or not serving else None
+    elsewhere = context.stand_in if context.policy.focus or not serving else None
     return Built(tuple(slots), tuple(serving), Surrogate(list(serving.values()), elsewhere))
 
 
@@ -102,9 +104,10 @@ def assess(
     context: Context, state: State, built: Built, runs: Runs, efficiency: float | None = None
 ) -> Assessment:
     """Errors at simulator runs that nothing was built from."""
-    posterior, inner, approximate = context.posterior, context.inner(runs.scores), context.forward.approximate
+    posterior = context.posterior
+    inner = context.inner(runs.scores)
     # One batch serves every comparison below.
-    cheap = approximate(inner)
+    cheap = context.stand_in(inner)
 
     def compared(expansions: Sequence[LocalExpansion]) -> tuple[Comparison, Array]:
         """With the stand-in wherever these do not reach; and which of them serves each run."""

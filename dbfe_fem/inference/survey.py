@@ -18,6 +18,7 @@ from dbfe_fem.sampling.mixture import Mixture
 from dbfe_fem.sampling.peaks import Peaks, find_peaks
 from dbfe_fem.stochastic.unknowns import InputLaw
 from dbfe_fem.surrogate.expansions import law_around
+from dbfe_fem.surrogate.forward import StandIn
 
 _EDGES = 4
 _PAST_THE_END = 3.0
@@ -54,8 +55,10 @@ class Survey:
         return [law_around(context.posterior.inner, *self.peaks.gaussian(k, self.pool)) for k in range(count)]
 
 
-def take_survey(context: Context, start: Mixture, witnesses: Array, level: int) -> tuple[Survey, Runs]:
-    """Weigh, and again until the stand-in is sharp enough; and the runs that showed it to be."""
+def take_survey(
+    context: Context, start: Mixture, witnesses: Array, level: int
+) -> tuple[Survey, Runs, StandIn]:
+    """Weigh, and again until the stand-in is sharp enough; with the runs that showed it, and itself."""
     policy, former = context.policy, np.inf
     while True:
         pool = weigh_peaks(context, start, witnesses)
@@ -63,16 +66,16 @@ def take_survey(context: Context, start: Mixture, witnesses: Array, level: int) 
         edges = _edges(context, survey)
         both = prepare_runs(context, survey, edges)
         runs, beyond = both[len(edges) :], both[: len(edges)]
-        error = Comparison(context.posterior, runs, context.forward.approximate).reading_error
+        error = Comparison(context.posterior, runs, context.stand_in).reading_error
         # An error that grows towards the edge cuts the posterior off there, and so hides from its draws.
         at_edges = error_at(context, edges, beyond.responses.readings)
         excess = max(error / policy.search_error, at_edges / policy.largest_error)
         if excess <= 1 or level >= policy.sharpest:
             doubt = f"the stand-in is off by {max(error, at_edges):.2g} times the noise about the posterior"
-            return replace(survey, error=error, doubts=(doubt,) if excess > 1 else ()), runs
+            return replace(survey, error=error, doubts=(doubt,) if excess > 1 else ()), runs, context.stand_in
         level = level + 1 if excess < policy.progress * former else policy.sharpest
         former, start = excess, survey.peaks.mixture
-        sharpen(context, survey, level, policy.weighing_evaluations)
+        context = context.using(sharpen(context, survey, level, policy.weighing_evaluations))
 
 
 def weigh_peaks(context: Context, start: Mixture, witnesses: Array, effort: int = 1) -> Pool:
@@ -105,18 +108,18 @@ def prepare_runs(context: Context, survey: Survey, others: Array | None = None) 
     fit_steps(context, survey.laws(context), typical, is_one_peak=survey.peaks.count(NEGLIGIBLE) == 1)
     draws = survey.draws(context.run_count(policy.assessing_runs), policy.checked_weight, context.rng)
     draws = draws if others is None else np.vstack([others, draws])
-    return Runs(draws, context.forward.simulate(context.inner(draws)))
+    return Runs(draws, context.simulate(draws))
 
 
-def sharpen(context: Context, survey: Survey, level: int, evaluations: int) -> None:
-    """Fit a stand-in of that level to the posterior."""
+def sharpen(context: Context, survey: Survey, level: int, evaluations: int) -> StandIn:
+    """A stand-in of that level that is fitted to the posterior."""
     mixture, peaks = survey.peaks.mixture.flattened(), survey.peaks.count(context.policy.checked_weight)
     first = survey.draws(TRAINING_RUNS * level, context.policy.checked_weight, context.rng)
     edges = _edges(context, survey)
     draws = np.vstack(
         [edges, first, mixture.widened(context.policy.training_width).draw(TRAINING_DRAWS, context.rng)]
     )
-    fit_stand_in(context, draws, len(edges) + min(2 * (peaks - 1), MOST_RUNS), level, evaluations)
+    return fit_stand_in(context, draws, len(edges) + min(2 * (peaks - 1), MOST_RUNS), level, evaluations)
 
 
 def _edges(context: Context, survey: Survey) -> Array:

@@ -10,7 +10,7 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.likelihood import Likelihood
 from dbfe_fem.stochastic.unknowns import InputLaw
-from dbfe_fem.surrogate.forward import Tolerance
+from dbfe_fem.surrogate.forward import StandIn, Tolerance
 
 TRAINING_DRAWS = 2048
 TRAINING_RUNS = 4
@@ -22,11 +22,14 @@ STEP_DRAWS = 32
 
 def fit_stand_in(
     context: Context, draws: Array, extra_runs: int, level: int, evaluations: int, *, is_near: bool = True
-) -> None:
+) -> StandIn:
+    """A stand-in of that level for so many evaluations about the draws, to follow the context's own."""
     policy, costs = context.policy, context.forward.costs()
     can_pay = evaluations * costs.simulator <= policy.budget * costs.lone_run + policy.search_seconds
     runs = 0 if level >= policy.sharpest and can_pay else extra_runs + TRAINING_RUNS * max(level, 1)
-    context.forward.fit_stand_in(context.inner(draws), runs, level, evaluations, is_near=is_near)
+    return context.forward.fit_stand_in(
+        context.inner(draws), runs, level, evaluations, is_near=is_near, former=context.stand_in
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -99,7 +99,7 @@ def _missed(context: Context, survey: Survey, surrogate: Surrogate, weights: Arr
     if lost.sum() <= policy.lost_share or not surrogate.expansions:
         return None
     scores = survey.pool.points[resample(lost, policy.assessing_runs, context.rng)]
-    runs = Runs(scores, context.forward.simulate(context.inner(scores)))
+    runs = Runs(scores, context.simulate(scores))
     if runs.failed == len(scores):
         return None
     return (
@@ -162,7 +162,7 @@ def simulator_density(context: Context, expected: int) -> Iterator[LogDensity]:
 
         def simulate(scores: Array) -> Responses:
             advance(len(scores))
-            return context.forward.simulate(scores)
+            return context.simulate(scores)
 
         yield context.posterior.density(simulate)
 
@@ -211,7 +211,7 @@ def _sample_surrogate(context: Context, survey: Survey, surrogate: Surrogate) ->
     heights[served] = np.nan_to_num(density(pool.points[served]), nan=-np.inf, neginf=-np.inf)
     weights = normalised(heights - pool.log_proposal) if np.isfinite(heights).any() else pool.weights
     is_near = np.minimum(weights, pool.weights).sum() > _POOR_OVERLAP and np.isfinite(heights).any()
-    cost = float(pool.weights @ (which < 0)) * context.forward.costs().stand_in
+    cost = float(pool.weights @ (which < 0)) * context.stand_in.cost()
     return _sample(context, survey, density, weights if is_near else None, cost), weights
 
 
@@ -240,6 +240,4 @@ def _check(
             gaps = context.posterior.density(surrogate)(draws[own]) - context.stand_in_density(draws[own])
         rows.append(own[np.argsort(gaps)][resample(np.ones(len(own)), size, rng)])
     scores = draws[np.concatenate(rows)]
-    return Comparison(
-        context.posterior, Runs(scores, context.forward.simulate(context.inner(scores))), surrogate, spread
-    )
+    return Comparison(context.posterior, Runs(scores, context.simulate(scores)), surrogate, spread)

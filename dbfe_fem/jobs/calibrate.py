@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from os import PathLike
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from dbfe_fem.dbfe.solve import unconverged_notices
 from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.forward.experiment import Forward
-from dbfe_fem.forward.joint import JointForward
+from dbfe_fem.forward.joint import JointForward, JointStandIn
 from dbfe_fem.inference import calibration as loop
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.diagnostics import prior_notices, residual_notices
@@ -83,10 +83,11 @@ def calibrate(
             return findings_of(context, ending, forward.probes_at)
 
         found = directed(job.pde.comm, forward, infer)
+        stand_in = cast(JointStandIn, found.stand_in)
         scores, evidence = found.chains.flat, found.evidence
         stage("Checking the mesh and the steps", 1.0)
         with job.stopwatch.phase("checks"):
-            moments, rows, u = _predictions(forward, found)
+            moments, rows, u = _predictions(forward, stand_in, found)
             predicted = posterior.predict(scores[rows], u)
             job.warnings.extend(_search_notices(forward, found))
             if found.verdict != "unverified":
@@ -117,7 +118,7 @@ def calibrate(
             outcome=found,
             log_evidence=evidence,
             search={
-                "stand_in": ", ".join(dict.fromkeys(part.stand_in for part in forward.parts)),
+                "stand_in": stand_in.kind(),
                 "runs": sum(part.evaluations for part in forward.parts),
                 "failed_runs": sum(part.failures for part in forward.parts),
             },
@@ -133,7 +134,9 @@ def _has_many(pdes: Sequence[Discretisation], policy: Policy) -> bool:
     )
 
 
-def _predictions(forward: JointForward, found: Findings) -> tuple[list[Moments], Array, Array]:
+def _predictions(
+    forward: JointForward, stand_in: JointStandIn, found: Findings
+) -> tuple[list[Moments], Array, Array]:
     """Each experiment's moments of u, and some rows of the draws with u at the readings."""
     rows, probes = found.rows, found.probes
     if found.parts and found.readings is not None and probes is not None:
@@ -144,7 +147,7 @@ def _predictions(forward: JointForward, found: Findings) -> tuple[list[Moments],
             moments.append(Moments(times, *fields, probes[:, own].mean(axis=0), probes[:, own].std(axis=0)))
         return moments, rows, found.readings
     scores = found.chains.flat[rows, : len(forward.parts[0].pde.unknowns)]
-    runs = [part.moments(scores, by_simulator=not found.trusts_stand_in) for part in forward.parts]
+    runs = [own.forward.moments(scores, own if found.trusts_stand_in else None) for own in stand_in.parts]
     moments, sound = [run[0] for run in runs], reduce(np.intersect1d, (run[1] for run in runs))
     if probes is not None and len(probes) > len(rows):
         moments = [

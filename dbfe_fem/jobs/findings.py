@@ -11,6 +11,7 @@ from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.state import Round
 from dbfe_fem.inference.verdicts import Judged
 from dbfe_fem.sampling.evidence import Evidence
+from dbfe_fem.surrogate.forward import StandIn
 
 _PREDICTED_DRAWS = 200, 400
 """The fewest, and the most where they are cheap."""
@@ -28,7 +29,7 @@ class Findings(Judged):
 
     `readings` is u at the flattened draws `rows`, and `probes` is u at many draws, where they are known.
     `parts` lists slots, each with its basis at the draws that it serves, if the expansions give the maps.
-    If not, the stand-in does where it is trusted, and else the simulator.
+    If not, the `stand_in` does where it is trusted, and else the simulator.
     """
 
     rounds: tuple[Round, ...]
@@ -45,6 +46,7 @@ class Findings(Judged):
     readings: Array | None
     probes: Array | None
     parts: list[tuple[int, Array]]
+    stand_in: StandIn
     trusts_stand_in: bool
 
 
@@ -68,7 +70,7 @@ def findings_of(context: Context, outcome: Ending, probes_at: Mapping[bytes, Arr
     is_close = built is not None and not judged.by_simulator and judged.probe_error <= _LARGEST_PROBE_ERROR
     is_expanded = is_close and sum(len(terms) for _, terms in parts) >= (1 - _UNEXPANDED_SHARE) * len(some)
     costs, trusts_stand_in = context.forward.costs(), is_close and not is_expanded
-    cost = 0.0 if is_expanded else costs.stand_in if trusts_stand_in else costs.simulator
+    cost = 0.0 if is_expanded else outcome.stand_in.cost() if trusts_stand_in else costs.simulator
     rows = evenly(len(scores), int(np.clip(context.policy.search_seconds / (cost + 1e-9), *_PREDICTED_DRAWS)))
     if judged.by_simulator:
         probes = np.array([probes_at[row.tobytes()] for row in scores if row.tobytes() in probes_at])
@@ -94,5 +96,6 @@ def findings_of(context: Context, outcome: Ending, probes_at: Mapping[bytes, Arr
         readings=readings,
         probes=probes,
         parts=parts if is_expanded else [],
+        stand_in=outcome.stand_in,
         trusts_stand_in=trusts_stand_in,
     )

@@ -87,7 +87,7 @@ class Pushforward:
         scores = self._scores[evenly(len(self._scores), count)]
         stage("Running the simulator", 1.0, is_counted=True)
         with self._job.stopwatch.phase("simulator"):
-            moments, rows, probes = self._forward.moments(scores, by_simulator=True)
+            moments, rows, probes = self._forward.moments(scores)
         check_failures(1 - len(rows) / len(scores), "the posterior's draws")
         return Pushed(probes, moments, failed=len(scores) - len(rows))
 

@@ -13,11 +13,10 @@ from dbfe_fem.surrogate.expansions import LocalExpansion, Responses
 
 @dataclass(frozen=True)
 class Costs:
-    """In nominal seconds: a run on its own, one `simulate` of a batch, and one `approximate` of a batch."""
+    """In nominal seconds: a run on its own, and one run of a batch that is given to `simulate`."""
 
     lone_run: float
     simulator: float
-    stand_in: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,25 +46,62 @@ class Tolerance:
     least: float = inf
 
 
+class Trace(Protocol):
+    """Runs of a stand-in that are kept for their adjoints."""
+
+    @property
+    def readings(self) -> Array:
+        """u at the readings (count, readings)."""
+
+    def vjp(self, weights: Array) -> Array:
+        """The gradient (count, d) of each draw's sum of u with its own row of `weights`."""
+
+
+class StandIn(Protocol):
+    """A cheap way to get u, on the forward model's present time steps. Fitting another leaves it as it is."""
+
+    def __call__(self, scores: Array, halved: bool = False) -> Responses:
+        """u at these draws. With `halved`, steps that were not set by the user are halved."""
+
+    def cost(self) -> float:
+        """The nominal seconds that one draw of a batch takes."""
+
+    def trace(self, scores: Array) -> Trace:
+        """Runs that have gradients, if the stand-in came from `fit_traceable`."""
+
+    @property
+    def is_sharpest(self) -> bool:
+        """Whether `fit_traceable` could do no better at a higher level."""
+
+
 class ForwardModel(Protocol):
     def fit_steps(self, laws: Sequence[InputLaw], tolerance: Tolerance) -> None:
         """Fit the time steps to the laws. Earlier runs lapse."""
 
-    def fit_stand_in(self, scores: Array, runs: int, level: int, evaluations: int, *, is_near: bool) -> None:
-        """Make the cheapest stand-in for so many evaluations about the draws `scores`, which `is_near`
-        a peak or else cover the prior.
+    def unreduced(self) -> StandIn:
+        """The simulator itself, as a stand-in."""
 
-        It may learn from simulator runs at the first `runs` of them; with none, it is the simulator itself.
-        Each `level` is ten times as precise as the one below.
+    def fit_stand_in(
+        self, scores: Array, runs: int, level: int, evaluations: int, *, is_near: bool, former: StandIn
+    ) -> StandIn:
+        """The cheapest stand-in for so many evaluations about the draws `scores`, which `is_near` a peak or
+        else cover the prior.
+
+        It may learn from simulator runs at the first `runs` of them, and from the `former` stand-in. With no
+        runs, it is the simulator itself. Each `level` is ten times as precise as the one below.
         """
 
-    def approximate(self, scores: Array, halved: bool = False) -> Responses:
-        """By the stand-in. With `halved`, steps that were not set by the user are halved."""
+    def fit_traceable(self, scores: Array, level: int, former: StandIn) -> StandIn:
+        """A stand-in that has gradients, about the first of these draws."""
 
-    def simulate(self, scores: Array) -> Responses: ...
+    def simulate(self, scores: Array, guide: StandIn | None = None) -> Responses:
+        """The simulator's u at these draws. A `guide` may make the runs faster, but not different."""
 
-    def expand(self, slot: int, plan: Plan, budget: float) -> Solved:
-        """Solve the DBFE within `budget` nominal seconds. A success replaces the expansion in `slot`."""
+    def expand(self, slot: int, plan: Plan, budget: float, stand_in: StandIn) -> Solved:
+        """Solve the DBFE within `budget` nominal seconds, or project the `stand_in` if the plan says so.
+
+        A success replaces the expansion in `slot`.
+        """
 
     def costs(self) -> Costs: ...
 
@@ -77,15 +113,3 @@ class ForwardModel(Protocol):
 
     def pull(self, weights: Array) -> Array:
         """The gradients (k, d) of the sums of u with these `weights` (k, readings)."""
-
-    def fit_traceable(self, scores: Array, level: int) -> bool:
-        """Make a stand-in that has gradients, about the first of these draws; and say if a higher `level`
-        could do better.
-        """
-
-    def trace(self, scores: Array, level: int) -> Array:
-        """u at the readings, by the stand-in of that level. `pull_traced` then gives one gradient for each
-        draw.
-        """
-
-    def pull_traced(self, weights: Array) -> Array: ...

@@ -15,27 +15,39 @@ from dbfe_fem.surrogate.expansions import LocalExpansion, Responses
 from dbfe_fem.surrogate.forward import Costs, Solved
 
 
+class NumpyStandIn:
+    def __init__(self, model, level):
+        self.model, self.level = model, level
+
+    def __call__(self, scores, halved=False):
+        u = self.model.respond(scores) + self.model.flaw(scores, self.level)
+        return Responses(u, np.empty((len(scores), 0)))
+
+    def cost(self):
+        return 2e-4
+
+
 class NumpyModel:
     """`flaw(scores, level)` is added to the stand-in, and `bias(scores)` to what expansions are fitted to."""
 
     def __init__(self, respond, flaw=lambda scores, level: 0, bias=lambda scores: 0, price=0.01):
         self.respond, self.flaw, self.bias, self.price = respond, flaw, bias, price
-        self.level, self.runs, self.budgets = 0, 0, []
+        self.runs, self.budgets = 0, []
 
     def fit_steps(self, laws, tolerance):
         """It has none."""
 
-    def fit_stand_in(self, scores, runs, level, evaluations, is_near):
-        self.level = level
+    def unreduced(self):
+        return NumpyStandIn(self, 0)
 
-    def approximate(self, scores, halved=False):
-        return Responses(self.respond(scores) + self.flaw(scores, self.level), np.empty((len(scores), 0)))
+    def fit_stand_in(self, scores, runs, level, evaluations, is_near, former):
+        return NumpyStandIn(self, level)
 
-    def simulate(self, scores):
+    def simulate(self, scores, guide=None):
         self.runs += len(scores)
         return Responses(self.respond(scores), np.empty((len(scores), 0)))
 
-    def expand(self, slot, plan, budget):
+    def expand(self, slot, plan, budget, stand_in):
         self.budgets.append(budget)
         if (cost := self.price * len(plan.basis)) > budget:
             return Solved(budget, failure="it overran its budget")
@@ -50,7 +62,7 @@ class NumpyModel:
         return Solved(cost, LocalExpansion(plan.law, plan.basis, *parts), rank=1)
 
     def costs(self):
-        return Costs(0.05, 0.05, 2e-4)
+        return Costs(0.05, 0.05)
 
 
 def context(model, dimension, observed, noise, seed=0, **policy):

@@ -116,7 +116,7 @@ def test_with_nothing_close_the_simulator_has_the_last_word(budget, verdict):
     model = NumpyModel(decay, flaw=lambda scores, level: 0.03 * TIMES, price=100)
     outcome = calibrate(context(model, 1, DECAYED, 0.03, budget=budget))
     assert outcome.judged.verdict == verdict
-    assert model.level == context(model, 1, DECAYED, 0.03).policy.sharpest
+    assert outcome.stand_in.level == context(model, 1, DECAYED, 0.03).policy.sharpest
     if verdict == "corrected":
         assert_matches(outcome, on_grid(decay, DECAYED, 0.03), verdict=verdict)
 

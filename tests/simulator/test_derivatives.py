@@ -6,8 +6,8 @@ from small_cases import lognormal, normal, rod, uniform, write_case
 
 import dbfe_fem
 from dbfe_fem.fem import field_maps
-from dbfe_fem.forward.derivatives import Derivatives
-from dbfe_fem.forward.experiment import Forward
+from dbfe_fem.forward.derivatives import Derivatives, Trace
+from dbfe_fem.forward.experiment import Forward, StandIn
 from dbfe_fem.jobs.common import started
 from dbfe_fem.reduced.basis import Recipe
 from dbfe_fem.reduced.reduction import reduce
@@ -103,10 +103,11 @@ def test_the_adjoint_is_the_tangents_transpose(tmp_path, monkeypatch, name, has_
 @pytest.mark.parametrize("name", CASES)
 def test_an_ensembles_gradients_are_the_simulators(tmp_path, name):
     forward, points = experiment(tmp_path, name)
-    derivatives, forward.traceable[1] = Derivatives(forward), forward.runner.whole
-    u = derivatives.trace(points, 1)
+    derivatives = Derivatives(forward)
+    trace = Trace(StandIn(forward, traceable=forward.runner.whole), points)
+    u = trace.readings
     weights = np.random.default_rng(1).standard_normal(u.shape)
-    for point, own, row, gradient in zip(points, u, weights, derivatives.pull_traced(weights), strict=True):
+    for point, own, row, gradient in zip(points, u, weights, trace.vjp(weights), strict=True):
         np.testing.assert_allclose(own, derivatives.linearise(point), rtol=1e-6, atol=1e-8)
         np.testing.assert_allclose(
             gradient, derivatives.pull(row[None])[0], atol=1e-6 * np.abs(gradient).max()
@@ -118,13 +119,13 @@ def test_an_ensembles_gradients_are_the_simulators(tmp_path, name):
 def test_a_reduced_models_gradients_are_its_own_slopes(tmp_path, name, patches):
     forward, points = experiment(tmp_path, name)
     draws = forward.pde.unknowns.from_scores(np.random.default_rng(2).standard_normal((40, points.shape[1])))
-    forward.traceable[1] = reduce(
-        forward.runner, forward.grid, draws, 40, Recipe(6, 1e-3, 1e-3, 6, 1, 1, patches)
-    )
-    derivatives, step = Derivatives(forward), 3e-3 * points[::-1]
-    above, below, u = (derivatives.trace(points / 2 + sign * step, 1) for sign in (1, -1, 0))
-    slopes = np.vecdot(derivatives.pull_traced(np.ones(u.shape)), step)
-    np.testing.assert_allclose(slopes, (above - below).sum(axis=1) / 2, atol=2e-3 * np.abs(slopes).max())
+    reduced = reduce(forward.runner, forward.grid, draws, 40, Recipe(6, 1e-3, 1e-3, 6, 1, 1, patches))
+    stand_in = StandIn(forward, reduced, traceable=reduced)
+    step = 3e-3 * points[::-1]
+    middle, above, below = (Trace(stand_in, points / 2 + sign * step) for sign in (0, 1, -1))
+    slopes = np.vecdot(middle.vjp(np.ones(middle.readings.shape)), step)
+    differences = (above.readings - below.readings).sum(axis=1) / 2
+    np.testing.assert_allclose(slopes, differences, atol=2e-3 * np.abs(slopes).max())
 
 
 def test_a_parameter_that_moves_a_jump_gets_its_slope(tmp_path):

@@ -66,6 +66,6 @@ def forward_of(case, folder, tables):
 
 def both_ways(forward, ensemble, scores):
     """u at the readings and the probes, by the ensemble and by PETSc."""
-    ours = forward._respond(scores, forward.grid, ensemble)
-    lone = [forward._respond(row[None], forward.grid, None) for row in scores]
+    ours = forward.respond(scores, forward.grid, ensemble)
+    lone = [forward.respond(row[None], forward.grid, None) for row in scores]
     return np.hstack([ours.readings, ours.probes]), np.block([[one.readings, one.probes] for one in lone])
