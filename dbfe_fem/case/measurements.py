@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dbfe_fem import limits
-from dbfe_fem.arrays import Array
+from dbfe_fem.arrays import Array, distinct_rows
 from dbfe_fem.case.forms import read_form
 from dbfe_fem.case.schema import MapFile, Observations, RelativeNoise, TableFile
 from dbfe_fem.errors import InputError, Notice
@@ -133,7 +133,7 @@ def read_readings(folder: Path, entry: Observations, key: str, end: float) -> tu
         part_of=part_of[kept],
         skipped=int((~kept).sum()),
     )
-    sensors = np.unique(readings.places, axis=0, return_inverse=True)[1].ravel()
+    sensors = distinct_rows(readings.places)[1]
     return readings, notices + _suspects(entry.file, rows, times, values, sensors) + repeat_notices(readings)
 
 

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from dbfe_fem.arrays import Array
+from dbfe_fem.arrays import Array, distinct_rows
 from dbfe_fem.fem.probes import PointSites
 from dbfe_fem.fem.quadrature import LumpSite, Sites, rule_on
 from dbfe_fem.fem.space import Space
@@ -110,8 +110,9 @@ class Sensors:
         taps, which, times, self.readings = list[Taps](), [np.empty(0, int)], [np.empty(0)], list[Readings]()
         self.points = np.empty((0, space.domain.gdim))
         for table in readings:
-            places, first, sensor = np.unique(table.places, axis=0, return_index=True, return_inverse=True)
-            is_point, sensor = places[:, 0] < 0, sensor.ravel()
+            first, sensor = distinct_rows(table.places)
+            places = table.places[first]
+            is_point = places[:, 0] < 0
             sites = PointSites(space, places[is_point, 1:], _describer(table, first))
             parts, units = [table.parts[int(number)] for number in places[~is_point, 0]], {}
             for name in table.taps:
@@ -124,16 +125,18 @@ class Sensors:
             known = {name: at[sensor] for name, at in known_at(sites, data, table.measures.names).items()}
             self.readings.append(replace(table, known=known, units=units))
             self.points = np.unique(np.vstack([self.points, places[is_point, 1:]]), axis=0)
-        self.sites, self.which, self.times = (
-            Taps.joined(space, taps),
-            np.concatenate(which),
-            np.concatenate(times),
-        )
+        self._read(Taps.joined(space, taps), np.concatenate(which), np.concatenate(times))
+
+    def _read(self, sites: Taps, which: Array, times: Array) -> None:
+        self.sites = sites
+        self.which = which
+        self.times = times
+        self.moments = distinct_rows(np.column_stack([times, sites.may_jump[which]]))
+        """The first reading of each kind that is interpolated alike in time, and the kind of each reading."""
 
     def watch(self, probes: Taps, times: Sequence[float]) -> None:
         """Read the probes in the readings' place, by time and then by probe."""
-        self.sites, self.times = probes, np.repeat(times, probes.count)
-        self.which = np.tile(np.arange(probes.count), len(times))
+        self._read(probes, np.tile(np.arange(probes.count), len(times)), np.repeat(times, probes.count))
 
     @property
     def units(self) -> Array:

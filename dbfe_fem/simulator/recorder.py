@@ -16,16 +16,31 @@ class Recorder:
     """
 
     def __init__(self, sensors: Sensors, grid: TimeGrid) -> None:
-        steps, weights = grid.interpolation(sensors.times, sensors.sites.may_jump[sensors.which])
-        reading, place = np.nonzero(weights)
-        self._sensors, count = sensors.sites.count, max(1, sensors.sites.count)
-        pairs, row = np.unique(steps[reading, place] * count + sensors.which[reading], return_inverse=True)
-        self._step, self._sensor = np.divmod(pairs, count)
+        first, kinds = sensors.moments
+        steps, weights = grid.interpolation(
+            sensors.times[first], sensors.sites.may_jump[sensors.which[first]]
+        )
+        in_time = sparse.csr_array(
+            (weights.ravel(), steps.ravel(), np.arange(0, steps.size + 1, steps.shape[1])),
+            shape=(len(first), len(grid.times)),
+        )
+        in_time.eliminate_zeros()
+        # Transposing sorts by step in linear time, and keeps each step's readings in the order of sensors.
+        order = np.argsort(sensors.which, kind="stable")
+        by_step = in_time[kinds[order]].tocsc()
+        readings = order[by_step.indices]
+        which = sensors.which[readings]
+        steps = np.repeat(np.arange(len(grid.times)), np.diff(by_step.indptr))
+        firsts = np.flatnonzero(np.diff(steps, prepend=-1) | np.diff(which, prepend=-1))
+        self._sensors = sensors.sites.count
+        self._step = steps[firsts]
+        self._sensor = which[firsts]
         self._starts = np.searchsorted(self._step, np.arange(len(grid.times) + 1))
-        shape = (len(sensors.times), len(pairs))
-        at_steps = sparse.csr_array((weights[reading, place], (reading, row)), shape=shape)
-        defect = np.zeros(len(sensors.times)) if grid.defect is None else grid.defect
-        self.interpolation = sparse.hstack([at_steps, sparse.csr_array(defect[:, None])], format="csr")
+        at_steps = sparse.csc_array(
+            (by_step.data, readings, np.append(firsts, len(readings))), shape=(len(kinds), len(firsts))
+        )
+        defect = np.zeros(len(kinds)) if grid.defect is None else grid.defect
+        self.interpolation = sparse.hstack([at_steps, sparse.csc_array(defect[:, None])]).tocsr()
 
     def empty(self, one: Array | float = 1.0) -> Array:
         """`one` is the number one in the record's columns: for draws, or for the terms of a basis."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dbfe_fem.arrays import Array
+from dbfe_fem.arrays import Array, groups_of
 from dbfe_fem.errors import Notice
 
 _WILD, _ABSURD = 30.0, 1e12
@@ -84,5 +84,4 @@ def holes(file: str, rows: Array, times: Array, end: float) -> list[Notice]:
 
 
 def _by_group(groups: Array) -> list[Array]:
-    order = np.argsort(groups, kind="stable")
-    return [own for own in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1) if len(own) > 1]
+    return [own for own in groups_of(groups) if len(own) > 1]
