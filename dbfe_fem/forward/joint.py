@@ -8,13 +8,16 @@ import numpy as np
 from scipy import sparse
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.forward.coordinates import Coordinates
 from dbfe_fem.forward.derivatives import Derivatives, Trace
 from dbfe_fem.forward.experiment import Forward, StandIn
 from dbfe_fem.parallel import Replicated
+from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.plans import Plan
 from dbfe_fem.stochastic.unknowns import InputLaw
 from dbfe_fem.surrogate.expansions import LocalExpansion, Responses
 from dbfe_fem.surrogate.forward import Costs, Solved, Tolerance
+from dbfe_fem.surrogate.readout import Readout, padded
 
 
 @dataclass(frozen=True)
@@ -45,11 +48,14 @@ class JointTrace(Replicated):
         return np.sum([part.vjp(weights[:, own]) for part, own in parts], axis=0)
 
 
-@dataclass(frozen=True, eq=False)
 class JointStandIn(Replicated):
     """A stand-in for each experiment."""
 
-    parts: Sequence[StandIn]
+    def __init__(self, parts: Sequence[StandIn]) -> None:
+        self.parts = parts
+        self._grids: list[TimeGrid] = []
+        self._coordinates: list[Coordinates] = []
+        self._readout: Readout | None = None
 
     @property
     def is_sharpest(self) -> bool:
@@ -63,6 +69,20 @@ class JointStandIn(Replicated):
 
     def __call__(self, scores: Array, halved: bool = False) -> Responses:
         return _joined([part(scores, halved) for part in self.parts])
+
+    def readout(self) -> Readout | None:
+        if (grids := [part.forward.grid for part in self.parts]) != self._grids:
+            self._grids = grids
+            readings = sum(len(part.forward.pde.sensors.times) for part in self.parts)
+            if sum(map(Coordinates.count, self.parts)) < readings:
+                self._coordinates = [Coordinates(part) for part in self.parts]
+                self._readout = Readout.joined([part.readout for part in self._coordinates])
+        return self._readout
+
+    def coefficients(self, scores: Array) -> Array:
+        readout = self.readout()
+        assert readout
+        return np.hstack([padded(part(scores), readout.shape[1]) for part in self._coordinates])
 
     def trace(self, scores: Array) -> JointTrace:
         return JointTrace([Trace(part, scores) for part in self.parts])

@@ -116,18 +116,21 @@ def calibrate_directly(context: Context) -> Outcome:
 def _log_evidence(context: Context, outcome: Outcome) -> Evidence:
     """That of the density that the chains ran on, corrected by the simulator runs that checked them."""
     judged, built, policy, costs = outcome.judged, outcome.built, context.policy, context.forward.costs()
-    draws, respond, cost = judged.chains.flat, context.simulate, costs.simulator
+    draws = judged.chains.flat
+    density = context.posterior.density(context.simulate)
+    cost = costs.simulator
     if built and not judged.by_simulator:
         unserved = (
             built.surrogate.locate(context.inner(draws[evenly(len(draws), policy.evidence_draws[1])]))[0] < 0
         )
-        respond, cost = built.surrogate, unserved.mean() * context.stand_in.cost()
+        density = context.density(built.surrogate)
+        cost = unserved.mean() * context.stand_in.cost()
     some = draws[
         evenly(len(draws), int(np.clip(policy.cheap_seconds / (cost + 1e-12), *policy.evidence_draws)))
     ]
     with context.stopwatch.phase("sampling"):
         found = bridge(
-            context.posterior.density(respond),
+            density,
             some,
             judged.chains.ess.min(),
             outcome.survey.pool.mixture,

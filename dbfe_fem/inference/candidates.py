@@ -96,7 +96,10 @@ def _log_masses(context: Context, candidates: Candidates, shares: Array) -> Arra
     """Were the residuals so many times what they are. An unknown noise level follows them."""
     fits, observed = candidates.fits, context.posterior.likelihood.observed
     residuals = observed - context.posterior.predict(fits.points, fits.u)
-    return settle_noise(context, fits.points, observed - shares[:, None] * residuals)[1] + fits.log_volumes
+    return (
+        settle_noise(context.posterior, fits.points, observed - shares[:, None] * residuals)[1]
+        + fits.log_volumes
+    )
 
 
 def _distances(context: Context, points: Array, u: Array, others: Array) -> Array:

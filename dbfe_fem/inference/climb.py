@@ -1,11 +1,13 @@
 """Levenberg-Marquardt on the posterior, from many starts at once."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.inference.approximation import Approximation
 from dbfe_fem.inference.context import Context
+from dbfe_fem.inference.posterior import Posterior
 from dbfe_fem.sampling.mixture import Mixture
 
 _MOST_ITERATIONS = 40
@@ -70,10 +72,10 @@ class Fits:
 
 
 def settle_noise(
-    context: Context, points: Array, predicted: Array, moves: tuple[float, ...] = _FINE_MOVES
+    posterior: Posterior, points: Array, predicted: Array, moves: tuple[float, ...] = _FINE_MOVES
 ) -> tuple[Array, Array]:
     """The points with the best noise level and its like for these predictions, and their heights."""
-    posterior, points = context.posterior, points.copy()
+    points = points.copy()
     heights = posterior.height(points, predicted)
     for move in moves:
         for column in posterior.scaling:
@@ -90,8 +92,11 @@ def settle_noise(
 
 def climb(context: Context, starts: Array, first_origin: int = 0) -> tuple[Fits, Array]:
     """The separate fits that the starts lead to, the highest first; and every point passed on the way."""
-    posterior, (count, dimension), u = context.posterior, starts.shape, context.approximate(starts)
-    points, heights = settle_noise(context, starts, posterior.predict(starts, u))
+    approximation = context.approximation()
+    posterior = approximation.posterior
+    count, dimension = starts.shape
+    u = approximation.respond(starts)
+    points, heights = settle_noise(posterior, starts, posterior.predict(starts, u))
     identities = np.tile(np.eye(dimension), (count, 1, 1))
     fits = Fits(points, heights, u, identities, np.ones(count), first_origin + np.arange(count))
     fits, passed = fits[np.isfinite(heights)], [points[np.isfinite(heights)]]
@@ -99,22 +104,27 @@ def climb(context: Context, starts: Array, first_origin: int = 0) -> tuple[Fits,
     for _ in range(_MOST_ITERATIONS):
         if not len(rows := np.flatnonzero(moving)):
             break
-        moving[rows], radii[rows] = _step(context, fits, rows, radii[rows])
+        moving[rows], radii[rows] = _step(approximation, fits, rows, radii[rows])
         passed.append(fits.points[rows])
         kept = _distinct(fits)
         fits, radii, moving = fits[kept], radii[kept], moving[kept]
     fits.points[:], fits.heights[:] = settle_noise(
-        context, fits.points, posterior.predict(fits.points, fits.u)
+        posterior, fits.points, posterior.predict(fits.points, fits.u)
     )
+    if approximation.is_compressed:
+        fits = replace(fits, u=context.approximate(fits.points))
     return fits[np.argsort(-fits.heights)], np.vstack(passed)
 
 
-def linearised(context: Context, points: Array, u: Array, diagonals: Array) -> tuple[Array, Array, Array]:
+def linearised(
+    approximation: Approximation, points: Array, u: Array, diagonals: Array
+) -> tuple[Array, Array, Array]:
     """The precisions (count, d, d), the misfit's part of the gradient (count, d), and the squared misfits.
 
     Differences are as long as the noise lets them be, so that they see across a staircase.
     """
-    posterior, (count, dimension) = context.posterior, points.shape
+    posterior = approximation.posterior
+    count, dimension = points.shape
     acting, inner = posterior.acting, len(posterior.inner)
     steps = np.minimum(_LONGEST_DIFFERENCE, 0.5 / np.sqrt(diagonals[:, acting]))
     moved = np.repeat(points[:, None], 1 + len(acting), axis=1)
@@ -124,7 +134,7 @@ def linearised(context: Context, points: Array, u: Array, diagonals: Array) -> t
         np.zeros(points.shape),
         np.empty(count),
     )
-    ahead = context.approximate(moved[:, 1 : 1 + inner].reshape(-1, dimension)).reshape(
+    ahead = approximation.respond(moved[:, 1 : 1 + inner].reshape(-1, dimension)).reshape(
         count, inner, u.shape[1]
     )
     for row in range(count):
@@ -138,11 +148,11 @@ def linearised(context: Context, points: Array, u: Array, diagonals: Array) -> t
     return precisions, np.clip(pulls, -_HUGE, _HUGE), squares
 
 
-def _step(context: Context, fits: Fits, rows: Array, radii: Array) -> tuple[Array, Array]:
+def _step(approximation: Approximation, fits: Fits, rows: Array, radii: Array) -> tuple[Array, Array]:
     """Move some of the fits, in place. Returns which are still moving, and their new trust radii."""
-    posterior, points, before = context.posterior, fits.points[rows], fits.heights[rows]
+    posterior, points, before = approximation.posterior, fits.points[rows], fits.heights[rows]
     precisions, pulls, squares = linearised(
-        context, points, fits.u[rows], np.diagonal(fits.precisions[rows], 0, 1, 2)
+        approximation, points, fits.u[rows], np.diagonal(fits.precisions[rows], 0, 1, 2)
     )
     gradients = pulls - points * np.isin(np.arange(points.shape[1]), posterior.acting)
     variances, axes = principal(precisions)
@@ -151,13 +161,15 @@ def _step(context: Context, fits: Fits, rows: Array, radii: Array) -> tuple[Arra
     lengths = np.minimum(radii, np.linalg.norm(along * variances, axis=1))[:, None] * _TRIAL_SHARES
     trials = np.clip(points[:, None] + _damped(along, variances, lengths) @ axes.mT, -_FARTHEST, _FARTHEST)
     flat = trials.reshape(-1, points.shape[1])
-    u = context.approximate(flat)
+    u = approximation.respond(flat)
     found = posterior.height(flat, posterior.predict(flat, u)).reshape(lengths.shape)
     best = found.argmax(axis=1) + len(_TRIAL_SHARES) * np.arange(len(rows))
     better = found.ravel()[best] > before
     fits.points[rows[better]], fits.u[rows[better]] = flat[best[better]], u[best[better]]
     predicted = posterior.predict(fits.points[rows], fits.u[rows])
-    fits.points[rows], fits.heights[rows] = settle_noise(context, fits.points[rows], predicted, _ROUGH_MOVES)
+    fits.points[rows], fits.heights[rows] = settle_noise(
+        posterior, fits.points[rows], predicted, _ROUGH_MOVES
+    )
     fits.precisions[rows], fits.hopes[rows] = (
         precisions,
         np.sqrt(np.clip(1 - 2 * promised / (squares + 1e-300), 0, 1)),

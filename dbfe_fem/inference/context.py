@@ -1,17 +1,21 @@
 """What every stage of a calibration works with."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.inference.approximation import Approximation
+from dbfe_fem.inference.compression import Compression, compress
 from dbfe_fem.inference.policy import Policy
 from dbfe_fem.inference.posterior import Posterior
 from dbfe_fem.progress import Stopwatch
-from dbfe_fem.surrogate.expansions import Responses
+from dbfe_fem.sampling.density import LogDensity
+from dbfe_fem.surrogate.expansions import Responses, Surrogate
 from dbfe_fem.surrogate.forward import ForwardModel, StandIn
+from dbfe_fem.surrogate.readout import Readout
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,7 @@ class Context:
     rng: np.random.Generator
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
     fitted: StandIn | None = None
+    _compressions: WeakKeyDictionary[Readout, Compression | None] = field(default_factory=WeakKeyDictionary)
 
     @cached_property
     def stand_in(self) -> StandIn:
@@ -44,9 +49,41 @@ class Context:
         """The simulator's u, by runs that the stand-in guides."""
         return self.forward.simulate(self.inner(scores), self.stand_in)
 
-    @property
-    def stand_in_density(self) -> Callable[[Array], Array]:
-        return self.posterior.density(self.stand_in)
+    def _compression(self, readout: Readout) -> Compression | None:
+        if readout not in self._compressions:
+            self._compressions[readout] = compress(self.posterior, readout)
+        return self._compressions[readout]
+
+    def approximation(self) -> Approximation:
+        """The posterior by the stand-in, on the fewest readings that give it, until the steps change."""
+        readout = self.stand_in.readout()
+        if not (compression := readout and self._compression(readout)):
+            return Approximation(self.posterior, self.approximate)
+        return Approximation(
+            compression.posterior,
+            lambda scores: compression(self.stand_in.coefficients(self.inner(scores))),
+            is_compressed=True,
+        )
+
+    def density(self, surrogate: Surrogate) -> LogDensity:
+        """The posterior's by a surrogate, whose `elsewhere` is the stand-in if it has one."""
+        found = (self._compression(expansion.readout) for expansion in surrogate.expansions)
+        compressions = [compression for compression in found if compression]
+        if len(compressions) < len(surrogate.expansions):
+            return self.posterior.density(surrogate)
+
+        def log_density(scores: Array) -> Array:
+            heights = np.full(len(scores), -np.inf)
+            is_left = np.ones(len(scores), dtype=bool)
+            for index, rows, terms in surrogate.terms(self.inner(scores)):
+                compression = compressions[index]
+                heights[rows] = compression.posterior.log_density(scores[rows], compression(terms[:, None]))
+                is_left[rows] = False
+            if surrogate.elsewhere and is_left.any():
+                heights[is_left] = self.approximation().density(scores[is_left])
+            return heights
+
+        return log_density
 
     def affordable(self) -> int:
         """The evaluations of the stand-in that one part of the search may spend."""

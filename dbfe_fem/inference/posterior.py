@@ -1,6 +1,7 @@
 """The posterior density of all unknowns, given any way to get u at the readings."""
 
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from dbfe_fem.problem import Problem, Readings
 from dbfe_fem.sampling.density import LogDensity
 from dbfe_fem.stochastic.unknowns import Unknowns, Values
 from dbfe_fem.surrogate.expansions import Responses
-from dbfe_fem.symbolic.calculus import derivative
+from dbfe_fem.symbolic.calculus import derivative, split_by_state
 from dbfe_fem.symbolic.expression import COORDINATES
 
 _DIFFERENCE = 1e-4
@@ -61,6 +62,27 @@ class Posterior:
             {name: fields[name](part.points) for name in part.measures.names & fields.keys()}
             for part in self._readings
         ]
+
+    def with_likelihood(self, likelihood: Likelihood) -> "Posterior":
+        """The posterior of the same unknowns, given other readings, which are u itself."""
+        other = copy(self)
+        other.likelihood = likelihood
+        other._reads_u = True
+        return other
+
+    def affine(self) -> tuple[sparse.csr_array, Array] | None:
+        """G and b, if the sensors read G u + b whatever the unknowns are."""
+        size = len(self._reading_of)
+        values = self.values(np.zeros((1, self.dimension)))
+        slopes = np.zeros(size)
+        for part, _, taps, symbols in self._symbols(np.zeros((1, size)), values):
+            coefficients, nonlinear = split_by_state(part.measures)
+            if part.measures.names & self.columns.keys() or not nonlinear.is_number(0):
+                return None
+            for name in taps.keys() & coefficients.keys():
+                slopes[taps[name]] = coefficients[name](symbols) * part.units.get(name, 1.0)
+        gains = sparse.csr_array((slopes, (self._reading_of, np.arange(size))))
+        return gains, self.measure(np.zeros((1, size)), values)[0]
 
     def values(self, scores: Array) -> dict[str, Array]:
         split = len(self.inner)
@@ -153,6 +175,14 @@ class Posterior:
         prior = -(np.einsum("ij,ij->i", scores, scores) + self.dimension * np.log(2 * np.pi)) / 2
         return prior + self.likelihood.log_density(predicted, self.values(scores), extra_variance)
 
+    def log_density(self, scores: Array, u: Array) -> Array:
+        """`height`, given u at the readings. It is NaN where the run failed."""
+        return np.where(np.isnan(u).any(axis=1), np.nan, self.height(scores, self.predict(scores, u)))
+
+    def batches(self, count: int) -> Iterator[slice]:
+        """Slices of so many draws, such that u at the readings stays small for each."""
+        return chunks(count, max(256, len(self.likelihood.observed)), 1 << 20)
+
     def density(
         self,
         respond: Callable[[Array], Responses],
@@ -165,7 +195,7 @@ class Posterior:
 
         def log_density(scores: Array) -> Array:
             result = np.empty(len(scores))
-            for rows in chunks(len(scores), max(256, len(self.likelihood.observed)), 1 << 20):
+            for rows in self.batches(len(scores)):
                 u = respond(scores[rows, : len(self.inner)]).readings
                 predicted = self.predict(scores[rows], u) + correction(scores[rows])
                 heights = self.height(scores[rows], predicted, extra_variance)

@@ -106,17 +106,24 @@ def scan(context: Context) -> Scan:
 
 def _residuals(context: Context, points: Array) -> tuple[Array, Array]:
     """The norms of the whitened residuals, NaN where a run failed; and a few of the residuals themselves."""
-    posterior, size = context.posterior, len(context.posterior.likelihood.observed)
-    misfits, sketches = np.empty(len(points)), np.empty((len(points), min(size, _SKETCHED_READINGS)))
+    approximation = context.approximation()
+    posterior = approximation.posterior
+    size = len(posterior.likelihood.observed)
+    count = len(context.posterior.likelihood.observed)
+    misfits = np.empty(len(points))
+    sketches = np.empty((len(points), min(count, _SKETCHED_READINGS)))
+    if approximation.is_compressed:
+        # A few statistics hold most of the signal. A random rotation spreads it as the readings would.
+        picks = np.random.default_rng(0).standard_normal((size, sketches.shape[1])) / np.sqrt(count)
     for rows in chunks(len(points), size, 1 << 22):
-        u = context.approximate(points[rows])
+        u = approximation.respond(points[rows])
         white = posterior.residuals(points[rows], u, np.zeros(posterior.dimension))
-        with np.errstate(over="ignore"):
-            norms = np.nan_to_num(np.linalg.norm(white, axis=1), nan=np.inf, posinf=np.inf)
-        misfits[rows], sketches[rows] = (
-            np.where(np.isnan(u).any(axis=1), np.nan, norms),
-            white[:, evenly(size, _SKETCHED_READINGS)],
-        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            norms = np.nan_to_num(np.sqrt(np.vecdot(white, white)), nan=np.inf, posinf=np.inf)
+            sketches[rows] = (
+                white @ picks if approximation.is_compressed else white[:, evenly(size, _SKETCHED_READINGS)]
+            )
+        misfits[rows] = np.where(np.isnan(u).any(axis=1), np.nan, norms)
     return misfits, sketches
 
 

@@ -65,7 +65,7 @@ def search(context: Context) -> tuple[Survey, Runs, StandIn]:
     stage("Weighing the peaks", 0.65)
     weights, factors = (
         normalised(fits.log_masses),
-        PosteriorTerrain(context).shapes(fits.points),
+        PosteriorTerrain(context.approximation()).shapes(fits.points),
     )
     survey, runs, stand_in = take_survey(
         context, Mixture(weights, fits.points, factors), _witnesses(context, scanned, passed, fits), level

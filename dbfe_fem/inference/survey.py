@@ -85,11 +85,12 @@ def weigh_peaks(context: Context, start: Mixture, witnesses: Array, effort: int 
             policy.persistence * context.affordable(), 5 * policy.weighing_size, 250 * policy.weighing_size
         )
     )
+    approximation = context.approximation()
     pool = weigh(
-        context.stand_in_density,
+        approximation.density,
         start,
         witnesses,
-        PosteriorTerrain(context),
+        PosteriorTerrain(approximation),
         context.rng,
         wanted=effort * policy.weighing_size,
         budget=effort * budget,

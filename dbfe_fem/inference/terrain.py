@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.inference.approximation import Approximation
 from dbfe_fem.inference.climb import linearised, principal, triangles
-from dbfe_fem.inference.context import Context
 from dbfe_fem.sampling.mixture import Mixture
 
 _SHARP = 1e4
@@ -25,34 +25,32 @@ def ends(components: Mixture, columns: Array, stride: float) -> tuple[Array, Arr
 
 @dataclass(frozen=True)
 class PosteriorTerrain:
-    context: Context
+    approximation: Approximation
 
     def shapes(self, points: Array) -> Array:
         """Factors (count, d, d) of Gaussians that fall as the posterior does, along Gauss-Newton's axes.
 
         Gauss-Newton alone would overshoot a bend in a ridge, and knows nothing of the noise level.
         """
-        context = self.context
-        density, u, diagonals = (
-            context.stand_in_density,
-            context.approximate(points),
-            np.full(points.shape, _SHARP),
-        )
+        approximation = self.approximation
+        posterior = approximation.posterior
+        u = approximation.respond(points)
+        diagonals = np.full(points.shape, _SHARP)
         for _ in range(2):
-            precisions = linearised(context, points, u, diagonals)[0]
+            precisions = linearised(approximation, points, u, diagonals)[0]
             diagonals = np.diagonal(precisions, 0, 1, 2)
         # Distinct curvatures keep the noise's own axes from mixing with uninformed ones.
-        precisions[:, context.posterior.scaling, context.posterior.scaling] += 9.0
+        precisions[:, posterior.scaling, posterior.scaling] += 9.0
         variances, axes = principal(precisions)
-        stds, heights, unsettled = (
-            np.sqrt(variances),
-            context.posterior.height(points, context.posterior.predict(points, u)),
-            np.ones(points.shape, dtype=bool),
-        )
+        stds = np.sqrt(variances)
+        heights = posterior.height(points, posterior.predict(points, u))
+        unsettled = np.ones(points.shape, dtype=bool)
         for _ in range(5):
             row, axis = np.nonzero(unsettled)
             offsets = axes[row, :, axis] * stds[row, axis, None]
-            sides = density(np.vstack([points[row] + offsets, points[row] - offsets])).reshape(2, -1)
+            sides = approximation.density(np.vstack([points[row] + offsets, points[row] - offsets])).reshape(
+                2, -1
+            )
             with np.errstate(invalid="ignore"):
                 falls = np.nan_to_num(2 * heights[row] - sides.sum(axis=0), nan=1.0, posinf=1.0, neginf=1.0)
             # A Gaussian falls by 1. The power lies between a parabola's and a quartic's.
@@ -64,12 +62,13 @@ class PosteriorTerrain:
 
     def onward(self, components: Mixture) -> Array:
         """A stride each way along the longest axis, and then a Gauss-Newton step back onto the ridge."""
-        context, acting = self.context, self.context.posterior.acting
+        approximation = self.approximation
+        acting = approximation.posterior.acting
         if not len(components.weights) or not len(acting):
             return components.means[:0]
         points, lengths = ends(components, acting, _STRIDE)
         diagonals = np.tile(np.sum(np.linalg.inv(components.factors) ** 2, axis=1), (2, 1))
-        precisions, pulls, _ = linearised(context, points, context.approximate(points), diagonals)
+        precisions, pulls, _ = linearised(approximation, points, approximation.respond(points), diagonals)
         # Damped along the ridge, which the step is not to slide back down.
         precisions += np.eye(points.shape[1]) / lengths[:, None, None] ** 2
         return points + np.nan_to_num(

@@ -1,6 +1,6 @@
 """Chains after a search of the whole prior, and what may be said of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal
@@ -120,7 +120,11 @@ def correct(context: Context, survey: Survey, surrogate: Surrogate, spread: floa
         stage("Correcting", 0.95, is_counted=True)
         # A guide that is far off would hide peaks, unless it owns up to its error.
         is_far = error > 2 * policy.largest_error
-        guide = posterior.density(surrogate, comparison.extra_variance() if is_far else None)
+        guide = (
+            posterior.density(surrogate, comparison.extra_variance())
+            if is_far
+            else context.density(surrogate)
+        )
         with context.stopwatch.phase("sampling"), simulator_density(context, policy.budget) as exact:
             start = _tempered(context, survey, guide) if is_far else chains.flat
             corrected = delayed_acceptance(guide, exact, start, context.rng, budget=policy.budget)
@@ -203,7 +207,7 @@ def _tempered(context: Context, survey: Survey, density: LogDensity) -> Array:
 
 def _sample_surrogate(context: Context, survey: Survey, surrogate: Surrogate) -> tuple[Chains, Array]:
     """The chains, and the weights of the survey's draws under the surrogate."""
-    pool, density = survey.pool, context.posterior.density(surrogate)
+    pool, density = survey.pool, context.density(surrogate)
     which = surrogate.locate(context.inner(pool.points))[0]
     # Where the stand-in serves, the survey has its density already, to within the search's error.
     heights = np.where((which < 0) & context.policy.focus, pool.log_target, -np.inf)
@@ -218,7 +222,7 @@ def _sample_surrogate(context: Context, survey: Survey, surrogate: Surrogate) ->
 def _check(
     context: Context,
     survey: Survey,
-    surrogate: Callable[[Array], Responses],
+    surrogate: Surrogate,
     spread: float,
     chains: Chains,
     count: int,
@@ -237,7 +241,7 @@ def _check(
             replace=False,
         )
         with np.errstate(invalid="ignore"):
-            gaps = context.posterior.density(surrogate)(draws[own]) - context.stand_in_density(draws[own])
+            gaps = context.density(surrogate)(draws[own]) - context.approximation().density(draws[own])
         rows.append(own[np.argsort(gaps)][resample(np.ones(len(own)), size, rng)])
     scores = draws[np.concatenate(rows)]
     return Comparison(context.posterior, Runs(scores, context.simulate(scores)), surrogate, spread)

@@ -26,7 +26,7 @@ from dbfe_fem.inference.posterior import Posterior
 from dbfe_fem.jobs.calibration import Calibration
 from dbfe_fem.jobs.common import check_method, check_samples, has_waves, started
 from dbfe_fem.jobs.experiment import Experiment
-from dbfe_fem.jobs.findings import Findings, findings_of
+from dbfe_fem.jobs.findings import Findings, findings_of, kept_predictions
 from dbfe_fem.jobs.resolution import Resolution
 from dbfe_fem.jobs.study import as_one
 from dbfe_fem.parallel import directed
@@ -88,7 +88,9 @@ def calibrate(
         stage("Checking the mesh and the steps", 1.0)
         with job.stopwatch.phase("checks"):
             moments, rows, u = _predictions(forward, stand_in, found)
-            predicted = posterior.predict(scores[rows], u)
+            kept = kept_predictions(len(rows), len(posterior.likelihood.observed))
+            rows = rows[kept]
+            predicted = posterior.predict(scores[rows], u[kept])
             job.warnings.extend(_search_notices(forward, found))
             if found.verdict != "unverified":
                 resolution = Resolution(forward.parts, posterior, scores[rows], predicted)

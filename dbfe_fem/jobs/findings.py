@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dbfe_fem.arrays import Array, chunks, evenly
+from dbfe_fem.arrays import Array, evenly
 from dbfe_fem.inference.calibration import Ending
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.state import Round
@@ -15,6 +15,9 @@ from dbfe_fem.surrogate.forward import StandIn
 
 _PREDICTED_DRAWS = 200, 400
 """The fewest, and the most where they are cheap."""
+_KEPT_NUMBERS = 5_000_000
+_LEAST_KEPT_DRAWS = 32
+"""Predictions are kept at fewer draws where they would take more numbers, but at no fewer than this."""
 _DRAWS_FOR_MOMENTS, _DRAWS_FOR_PROBES = 8000, 1000
 _LARGEST_PROBE_ERROR = 0.15
 """As a share of the probes' std. Beyond it, u is taken from the simulator."""
@@ -56,6 +59,11 @@ def _informed(outcome: Ending) -> int:
     return int(np.sum(np.linalg.eigvalsh(np.atleast_2d(np.cov(outcome.judged.chains.flat.T))) < 0.5))
 
 
+def kept_predictions(draws: int, readings: int) -> Array:
+    """Those of so many draws at which predictions of all the readings are checked and stored."""
+    return evenly(draws, max(_LEAST_KEPT_DRAWS, _KEPT_NUMBERS // readings))
+
+
 def findings_of(context: Context, outcome: Ending, probes_at: Mapping[bytes, Array]) -> Findings:
     """`probes_at` holds the probes of the simulator's runs."""
     judged, built = outcome.judged, outcome.built
@@ -75,11 +83,13 @@ def findings_of(context: Context, outcome: Ending, probes_at: Mapping[bytes, Arr
     if judged.by_simulator:
         probes = np.array([probes_at[row.tobytes()] for row in scores if row.tobytes() in probes_at])
     elif built and is_close:
-        readings = built.surrogate(scores[rows]).readings if is_expanded else None
+        size = len(context.posterior.likelihood.observed)
+        if is_expanded:
+            rows = rows[kept_predictions(len(rows), size)]
+            readings = built.surrogate(scores[rows]).readings
         least = _PREDICTED_DRAWS[1] if outcome.gaussian else _DRAWS_FOR_PROBES
         some = some[evenly(len(some), int(max(least, context.policy.search_seconds / (cost + 1e-9))))]
-        size = len(context.posterior.likelihood.observed)
-        probes = np.vstack([built.surrogate(some[part]).probes for part in chunks(len(some), size, 1 << 22)])
+        probes = built.surrogate.probes(some, size)
     return Findings(
         **vars(judged),
         rounds=outcome.rounds,

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from dbfe_fem.arrays import Array
+from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.sampling.mixture import Mixture
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.unknowns import InputLaw, Unknowns
+from dbfe_fem.surrogate.readout import Readout
 
 REACH = 6.0
 """How many of its law's standard deviations an expansion is asked about. Beyond, polynomials go wild."""
@@ -40,6 +42,11 @@ class LocalExpansion:
     interpolation: sparse.csr_array
     record: Array
 
+    @cached_property
+    def readout(self) -> Readout:
+        count = self.interpolation.shape[0]
+        return Readout(self.interpolation, self.record, np.zeros(count, dtype=int), np.zeros(count))
+
 
 def law_around(unknowns: Unknowns, mean: Array, covariance: Array) -> InputLaw:
     """For the first variables of a Gaussian in normal scores. Widening stops at the prior's own width."""
@@ -57,7 +64,8 @@ class Surrogate:
     def __init__(
         self, expansions: Sequence[LocalExpansion], elsewhere: Callable[[Array], Responses] | None = None
     ) -> None:
-        self.expansions, self._elsewhere = tuple(expansions), elsewhere
+        self.expansions = tuple(expansions)
+        self.elsewhere = elsewhere
         if expansions:
             centres, factors = zip(*(expansion.law.gaussian for expansion in expansions), strict=True)
             self._laws = Mixture(np.ones(len(centres)), np.array(centres), np.array(factors))
@@ -82,10 +90,20 @@ class Surrogate:
         served = ((i, e, np.flatnonzero(which == i)) for i, e in enumerate(self.expansions))
         return [(i, rows, e.basis(e.law.from_normal(normals[rows]))) for i, e, rows in served if len(rows)]
 
+    def probes(self, scores: Array, readings: int) -> Array:
+        """u at the probes alone. Only `elsewhere` has to go through all the `readings` for that."""
+        found = [(rows, terms @ self.expansions[index].probes.T) for index, rows, terms in self.terms(scores)]
+        left = np.flatnonzero(self.locate(scores)[0] < 0)
+        found += [
+            (left[some], self(scores[left[some]]).probes) for some in chunks(len(left), readings, 1 << 22)
+        ]
+        rows, probes = map(np.concatenate, zip(*found, strict=True))
+        return probes[np.argsort(rows)]
+
     def __call__(self, scores: Array) -> Responses:
         """Without `elsewhere`, a point out of reach counts as having no equation."""
-        if not self.expansions and self._elsewhere:
-            return self._elsewhere(scores)
+        if not self.expansions and self.elsewhere:
+            return self.elsewhere(scores)
         first, left = self.expansions[0], np.ones(len(scores), dtype=bool)
         readings, probes = (
             np.full((len(scores), a.shape[0]), np.inf) for a in (first.interpolation, first.probes)
@@ -94,7 +112,7 @@ class Surrogate:
             expansion, left[rows] = self.expansions[index], False
             readings[rows] = (expansion.interpolation @ (expansion.record @ terms.T)).T
             probes[rows] = terms @ expansion.probes.T
-        if self._elsewhere and left.any():
-            rest = self._elsewhere(scores[left])
+        if self.elsewhere and left.any():
+            rest = self.elsewhere(scores[left])
             readings[left], probes[left] = rest.readings, rest.probes
         return Responses(readings, probes)

@@ -9,6 +9,7 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.stochastic.plans import Plan
 from dbfe_fem.stochastic.unknowns import InputLaw
 from dbfe_fem.surrogate.expansions import LocalExpansion, Responses
+from dbfe_fem.surrogate.readout import Readout
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,15 @@ class StandIn(Protocol):
 
     def cost(self) -> float:
         """The nominal seconds that one draw of a batch takes."""
+
+    def readout(self) -> Readout | None:
+        """How u at the readings follows from fewer `coefficients`, if it does.
+
+        It is the same object for as long as the time steps stay.
+        """
+
+    def coefficients(self, scores: Array) -> Array:
+        """Those (count, frames, w) of the `readout`, by runs that touch no reading."""
 
     def trace(self, scores: Array) -> Trace:
         """Runs that have gradients, if the stand-in came from `fit_traceable`."""

@@ -23,6 +23,9 @@ class NumpyStandIn:
         u = self.model.respond(scores) + self.model.flaw(scores, self.level)
         return Responses(u, np.empty((len(scores), 0)))
 
+    def readout(self):
+        return None
+
     def cost(self):
         return 2e-4
 

@@ -1,14 +1,18 @@
 """The whole calibration loop on NumPy models, against posteriors summed on a grid."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy_model import NumpyModel, context
+from scipy import sparse
 
 from dbfe_fem.inference.calibration import calibrate, calibrate_directly
 from dbfe_fem.inference.objections import find_objection
 from dbfe_fem.inference.search import search
 from dbfe_fem.inference.verdicts import conclude
 from dbfe_fem.surrogate.expansions import Responses
+from dbfe_fem.surrogate.readout import Readout
 
 TIMES = np.linspace(0.1, 1, 20)
 GRID = np.linspace(-7, 7, 400_001)[:, None]
@@ -179,7 +183,9 @@ def test_a_ridge_is_not_cut_off_where_the_stand_in_was_never_trained():
 @pytest.mark.parametrize(("cut", "is_verified"), [(1.7, False), (5.0, True)])
 def test_an_expansion_that_cuts_off_a_tail_is_caught(cut, is_verified):
     class Cutting:
-        expansions = (object(),)
+        expansions = (
+            SimpleNamespace(readout=Readout(sparse.eye_array(1), np.eye(1), *np.zeros((2, 1), int))),
+        )
 
         def locate(self, scores):
             return np.zeros(len(scores), dtype=int), scores
