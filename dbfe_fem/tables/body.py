@@ -58,6 +58,7 @@ def _downloads(grid: Grid, layout: Layout) -> tuple[list[list[Row]], list[int]]:
     downloads, remarks, titles = [list[Row]()], [], list[list[Cell]]()
     header = layout.header or []
     names = {header[column] for column in layout.columns.values() if column < len(header)}
+    are_words = not all(map(is_datum, names))
     for count, (number, cells) in enumerate(grid.rows()):
         if count > limits.READINGS:
             raise InputError(f"there are more than {limits.READINGS:,} rows. Thin or average them.")
@@ -69,7 +70,7 @@ def _downloads(grid: Grid, layout: Layout) -> tuple[list[list[Row]], list[int]]:
                 remarks.append(rows.pop()[0])
             remarks.append(number)
             downloads.append([])
-        elif names and cells != header and names <= set(cells) and not all(map(is_datum, names)):
+        elif are_words and not names.isdisjoint(cells) and cells != header and names <= set(cells):
             if any(
                 cells[column : column + 1] != header[column : column + 1]
                 for column in layout.columns.values()
@@ -82,7 +83,7 @@ def _downloads(grid: Grid, layout: Layout) -> tuple[list[list[Row]], list[int]]:
         elif (
             cells == header
             or not any(map(looks_numeric, cells))
-            or all(_COLUMN_TYPE.fullmatch(str(c)) for c in cells)
+            or all(map(_COLUMN_TYPE.fullmatch, map(str, cells)))
         ):
             remarks += [number] * bool(rows)
         else:
@@ -118,7 +119,8 @@ def _fitted(number: int, cells: list[Cell], grid: Grid, layout: Layout) -> list[
             else "Name every column in the header; with decimal commas, separate cells with semicolons."
         )
         raise InputError(f"row {number} has {width} cells, not {layout.width}: {shown(cells)}. {remedy}")
-    cells = cells + [""] * (layout.width - len(cells))
+    if len(cells) < layout.width:
+        cells = cells + [""] * (layout.width - len(cells))
     # Columns aligned by eye with runs of tabs shift from row to row.
     has_gap = grid.delimiter == "\t" and any(cells[c] == "" for c in layout.columns.values())
     if has_gap and any(

@@ -13,6 +13,7 @@ from dbfe_fem.tables.text import folded
 # A column's name, or its number from 1. A name of digits is a number too, unless the header holds it.
 type Label = str | int
 
+_NUMERIC_START = re.compile(r"(?!1/[^\W\d]|10\^)[^\w(\[]{0,3}\d")
 _UNIT = re.compile(r" ?[(\[][^()\[\]]*[)\]]$| ?/ ?\S+$")
 
 
@@ -152,7 +153,7 @@ def _is_reading(cells: Sequence[Cell], time: int, is_alone: bool) -> bool:
 
 def looks_numeric(cell: Cell) -> bool:
     """True for numbers, dates and mistyped ones; false for words and for units such as 1/s and 10^-3 m."""
-    return is_datum(cell) or re.match(r"(?!1/[^\W\d]|10\^)[^\w(\[]{0,3}\d", str(cell)) is not None
+    return _NUMERIC_START.match(str(cell)) is not None or is_datum(cell)
 
 
 def filled_width(cells: Sequence[Cell]) -> int:

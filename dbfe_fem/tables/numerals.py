@@ -50,9 +50,11 @@ def decimal_mark(cells: Iterable[tuple[int, Cell]], delimiter: str | None) -> st
     sure: dict[str, str] = {}
     unsure: dict[str, str] = {}
     shows_grouping = False
+    seen = set[str]()
     for row, cell in cells:
-        if isinstance(cell, float):
+        if cell in seen or isinstance(cell, float):
             continue
+        seen.add(cell)
         text = plain(cell)
         marks = [mark for mark in ".," if mark in text]
         if not marks or (len(marks) == 1 and marks[0] in sure):

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -209,16 +210,28 @@ class _Body:
         return isinstance(cell, str) and plain(cell).casefold() in self.gaps
 
     def numbers(self, label: Label) -> Array:
-        column, values = self.columns[label], []
-        for number, cells in self.rows:
-            value = math.nan if self.is_gap(cells[column]) else to_number(cells[column], self.mark)
+        """Each distinct cell is converted once: coordinates, times and rounded values repeat."""
+        column = self.columns[label]
+        cells = [row[column] for _, row in self.rows]
+        values = dict[Cell, float]()
+        for cell in dict.fromkeys(cells):
+            value = math.nan if self.is_gap(cell) else to_number(cell, self.mark)
             if value is None:
                 raise InputError(
-                    f"row {number}, column {label!r}: {shown(cells[column])} is not a finite number. "
-                    "Correct it, empty the cell, or list it under `missing`."
+                    f"row {self.rows[cells.index(cell)][0]}, column {label!r}: {shown(cell)} is not a finite "
+                    "number. Correct it, empty the cell, or list it under `missing`."
                 )
-            values.append(math.nan if value in self.options.missing else value)
-        return np.array(values)
+            values[cell] = math.nan if value in self.options.missing else value
+        return np.array([values[cell] for cell in cells])
+
+    def _filled(self, columns: list[int]) -> list[int]:
+        """The indices of the rows that have no gap in these columns."""
+        is_filled = np.ones(len(self.rows), dtype=bool)
+        for column in columns:
+            cells = [row[column] for _, row in self.rows]
+            gaps = set(filter(self.is_gap, set(cells)))
+            is_filled &= [cell not in gaps for cell in cells]
+        return list(np.flatnonzero(is_filled).tolist())
 
     def times(self, *, is_wide: bool) -> Array:
         """Numbers as they are; stamps and h:mm:ss in seconds."""
@@ -234,10 +247,12 @@ class _Body:
             for c, cell in enumerate(self.rows[0][1])
             if str(cell).lower() in ("am", "pm") and c not in columns
         ]
-        filled = [i for i, (_, row) in enumerate(self.rows) if not any(self.is_gap(row[c]) for c in columns)]
+        filled = self._filled(columns)
         if filled and not options.time_format and CLOCK.search(str(self.rows[filled[0]][1][columns[-1]])):
             columns += [c for c in halves if c == columns[-1] + 1]
-        texts = [_joined([self.rows[i][1][column] for column in columns]) for i in filled]
+        joined = cache(_joined)
+        parts = ([self.rows[index][1][column] for index in filled] for column in columns)
+        texts = list(map(joined, *parts))
 
         def place(index: int) -> str:
             return f"row {self.rows[filled[index]][0]}, column {label!r}: {shown(texts[index])}"
@@ -287,7 +302,7 @@ class _Body:
         return interval * np.arange(len(numbers))
 
 
-def _joined(cells: list[Cell]) -> str:
+def _joined(*cells: Cell) -> str:
     """A workbook's dates come with a midnight of their own."""
     first, *rest = map(cell_text, cells)
     return " ".join([first.removesuffix(" 00:00:00") if rest else first, *rest])

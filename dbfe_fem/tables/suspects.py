@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dbfe_fem.arrays import Array, groups_of
+from dbfe_fem.arrays import Array, distinct_rows
 from dbfe_fem.errors import Notice
 
 _WILD, _ABSURD = 30.0, 1e12
@@ -17,20 +17,11 @@ def wild_values(file: str, rows: Array, values: Array, groups: Array) -> list[No
 
     A group's first value may be that before the experiment began.
     """
+    if len(groups) < 4 * len(np.unique(groups)):
+        groups = 0 * groups
     found = dict[float, int]()
-    for own in _by_group(groups if len(groups) >= 4 * len(np.unique(groups)) else 0 * groups):
-        distinct, counts = np.unique(values[own], return_counts=True)
-        for end, rest in ((0, distinct[1:]), (-1, distinct[:-1])) if len(distinct) > 1 else ():
-            spread, gap = (
-                np.ptp(rest) if len(rest) > 1 else abs(rest[0]) or np.inf,
-                np.abs(rest - distinct[end]).min(),
-            )
-            is_few = counts[end] <= max(1, _FEW * len(own)) and (
-                distinct[end] != values[own[0]] or abs(distinct[end]) > _WILD * np.abs(rest).max()
-            )
-            spans_decades = rest[0] * rest[-1] > 0 and max(rest[0] / rest[-1], rest[-1] / rest[0]) > _DECADES
-            if gap > (_WILD if is_few and not spans_decades else _ABSURD) * spread and distinct[end] != 0:
-                found.setdefault(distinct[end], rows[own][values[own] == distinct[end]][0])
+    for index in _wild(values, groups):
+        found.setdefault(values[index], rows[index])
     listed = ", ".join(f"{value:g} in row {row}" for value, row in list(found.items())[:5])
     codes = ", ".join(f"{value:.15g}" for value in list(found)[:5])
     message = (
@@ -39,18 +30,45 @@ def wild_values(file: str, rows: Array, values: Array, groups: Array) -> list[No
     return [Notice("gap_code", message)] if found else []
 
 
+def _wild(values: Array, groups: Array) -> Array:
+    """Where the least or the largest value of a group first stands, if it is far from all its others."""
+    firsts, kinds = distinct_rows(np.column_stack([groups, values]))
+    distinct = values[firsts]
+    _, low, varieties = np.unique(groups[firsts], return_index=True, return_counts=True)
+    _, openings, sizes = np.unique(groups, return_index=True, return_counts=True)
+    varied = varieties > 1
+    low = low[varied]
+    high = low + varieties[varied] - 1
+    # Each group has a column for either end. The rest of its values reach from `near` to `far`.
+    ends = np.column_stack([low, high])
+    end = distinct[ends]
+    near = distinct[np.column_stack([low + 1, high - 1])]
+    far = end[:, ::-1]
+    with np.errstate(all="ignore"):
+        spread = np.where(near != far, np.abs(far - near), np.where(near == 0, np.inf, np.abs(near)))
+        is_opening = end == values[openings[varied], None]
+        is_huge = np.abs(end) > _WILD * np.maximum(np.abs(near), np.abs(far))
+        is_few = np.bincount(kinds)[ends] <= np.maximum(1, _FEW * sizes[varied, None])
+        spans_decades = (near * far > 0) & (np.maximum(near / far, far / near) > _DECADES)
+        allowed = np.where(is_few & (~is_opening | is_huge) & ~spans_decades, _WILD, _ABSURD) * spread
+        return firsts[ends[(np.abs(near - end) > allowed) & (end != 0)]]
+
+
 def backward_times(file: str, rows: Array, times: Array, groups: Array) -> list[Notice]:
     """A record may run either way, but not both."""
-    for own in _by_group(groups):
-        steps = np.diff(times[own])
-        steps *= np.sign(np.sum(np.sign(steps))) or 1
-        for at in np.flatnonzero(steps < 0)[:1]:
-            message = (
-                f"{file}: time runs backwards from row {rows[own[at]]} to row {rows[own[at + 1]]}. If it "
-                "wraps, at midnight or at noon, give the date or AM/PM in `time` too; if the clocks "
-                "changed, set zone. If the rows are just out of order, nothing is amiss."
-            )
-            return [Notice("time_backwards", message)]
+    order = np.argsort(groups, kind="stable")
+    follows = np.diff(groups[order]) == 0
+    earlier = order[:-1][follows]
+    later = order[1:][follows]
+    signs = np.sign(times[later] - times[earlier])
+    usual = np.where(np.bincount(groups[later], signs) < 0, -1, 1)
+    for at in np.flatnonzero(signs * usual[groups[later]] < 0)[:1]:
+        message = (
+            f"{file}: time runs backwards from row {rows[earlier[at]]} to row {rows[later[at]]}. If it "
+            "wraps, at midnight or at noon, give the date or AM/PM in `time` too; if the clocks "
+            "changed, set zone. If the rows are just out of order, nothing is amiss."
+        )
+        return [Notice("time_backwards", message)]
     return []
 
 
@@ -81,7 +99,3 @@ def holes(file: str, rows: Array, times: Array, end: float) -> list[Notice]:
         )
         return [Notice("series_hole", message)]
     return []
-
-
-def _by_group(groups: Array) -> list[Array]:
-    return [own for own in groups_of(groups) if len(own) > 1]
