@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.inference.compression import Compression
 from dbfe_fem.inference.posterior import Posterior
 from dbfe_fem.sampling.covariance import effective_count
 from dbfe_fem.sampling.evidence import Evidence, log_mean
@@ -98,11 +99,17 @@ class Comparison:
             np.linalg.norm(left) * np.sqrt((1 + 1 / count) / max(count - 1, 1e-9))
         )
 
-    def energies(self, expansion: LocalExpansion) -> Array:
-        """The squared norm of each chaos term, in the units of `error`."""
-        terms = (expansion.interpolation @ expansion.record).T
-        gains = self.posterior.gains(self._typical, terms[0], 1e-3 * np.linalg.norm(terms[1:], axis=0))
-        white = self._whiten((gains @ terms.T).T)
+    def energies(self, expansion: LocalExpansion, compression: Compression | None) -> Array:
+        """The squared norm of each chaos term, in the units of `error`. Its `compression` may spare work."""
+        if compression:
+            terms = compression(np.eye(len(expansion.basis))[:, None])
+            white = compression.posterior.likelihood.whiten(
+                terms, self.posterior.scalars(self._typical[None])
+            )
+        else:
+            terms = (expansion.interpolation @ expansion.record).T
+            gains = self.posterior.gains(self._typical, terms[0], 1e-3 * np.linalg.norm(terms[1:], axis=0))
+            white = self._whiten((gains @ terms.T).T)
         return np.sum(white**2, axis=1) + self._probe_scale**2 @ expansion.probes**2
 
     def sharpness(self, among: Array) -> float:

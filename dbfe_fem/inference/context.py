@@ -49,7 +49,8 @@ class Context:
         """The simulator's u, by runs that the stand-in guides."""
         return self.forward.simulate(self.inner(scores), self.stand_in)
 
-    def _compression(self, readout: Readout) -> Compression | None:
+    def compression(self, readout: Readout) -> Compression | None:
+        """The posterior on the sufficient statistics of that readout, if it has any. They are found once."""
         if readout not in self._compressions:
             self._compressions[readout] = compress(self.posterior, readout)
         return self._compressions[readout]
@@ -57,7 +58,7 @@ class Context:
     def approximation(self) -> Approximation:
         """The posterior by the stand-in, on the fewest readings that give it, until the steps change."""
         readout = self.stand_in.readout()
-        if not (compression := readout and self._compression(readout)):
+        if not (compression := readout and self.compression(readout)):
             return Approximation(self.posterior, self.approximate)
         return Approximation(
             compression.posterior,
@@ -67,7 +68,7 @@ class Context:
 
     def density(self, surrogate: Surrogate) -> LogDensity:
         """The posterior's by a surrogate, whose `elsewhere` is the stand-in if it has one."""
-        found = (self._compression(expansion.readout) for expansion in surrogate.expansions)
+        found = (self.compression(expansion.readout) for expansion in surrogate.expansions)
         compressions = [compression for compression in found if compression]
         if len(compressions) < len(surrogate.expansions):
             return self.posterior.density(surrogate)

@@ -127,7 +127,9 @@ def assess(
             # A wide expansion may also serve part of a neighbouring peak, and answers for that too.
             if peak in built.serving and (served := which == built.serving.index(peak)).any():
                 error = whole.error(served)
-            spectrum = Spectrum(expansion.basis, alone.energies(expansion))
+            spectrum = Spectrum(
+                expansion.basis, alone.energies(expansion, context.compression(expansion.readout))
+            )
             finding = replace(
                 finding, error=max(error, alone.error(own)), spectrum=spectrum, rank=solved.rank
             )
