@@ -43,6 +43,12 @@ def test_a_case_recovers_its_truth(demo, changes, bounds):
     assert_recovers(load(demo, **changes), MAKER["TRUTH"][demo], bounds)
 
 
+def test_the_quench_is_valid():
+    summary = dbfe_fem.check(load("quench")).summary
+    assert summary["warnings"] == []
+    assert summary["mesh"]["boundaries"]["sprayed"] == pytest.approx(0.1 * 0.06 - np.pi * 0.009**2, rel=0.01)
+
+
 def test_the_readings_of_a_leaky_aquifer_prefer_it_to_a_confined_one():
     leaky, confined = (
         dbfe_fem.calibrate(dbfe_fem.load(DEMOS / f"leaky/{name}.toml"), seed=1)
