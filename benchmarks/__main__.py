@@ -11,11 +11,13 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import fields, pages, speed, studies
 from benchmarks.alternatives import alternatives
+from benchmarks.real_size.parts import real_size, stiff, tenfold
 from benchmarks.systems import systems
 
 PARTS = {
     part.__name__: part
     for part in (
+        *(real_size, tenfold, stiff),
         *(speed.calibration, speed.ranks, speed.large, alternatives),
         *(speed.propagation, speed.galerkin, speed.size, systems),
         *(fields.modes, fields.samplers, fields.far_from_gaussian),
