@@ -7,7 +7,7 @@ import numpy as np
 from dbfe_fem.arrays import Array
 from dbfe_fem.inference.approximation import Approximation
 from dbfe_fem.inference.context import Context
-from dbfe_fem.inference.posterior import Posterior
+from dbfe_fem.inference.noise_fit import settle_noise
 from dbfe_fem.sampling.mixture import Mixture
 
 _MOST_ITERATIONS = 40
@@ -25,8 +25,6 @@ _STUCK = 1e-3
 _BISECTIONS = 14
 _HUGE = 1e100
 """Still safe to square. A reduced model that is unstable at a draw can return more."""
-_ROUGH_MOVES, _FINE_MOVES = (1.0, 0.3, 0.1), tuple(2.0 * 0.5 ** np.arange(10))
-"""In prior standard deviations: a search by halving, for the noise level and its like."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,25 +67,6 @@ class Fits:
         variances, axes = principal(self.precisions)
         stds = np.minimum(width * np.sqrt(variances), widest)
         return Mixture(np.ones(len(self)), self.points, triangles(axes * stds[:, None]))
-
-
-def settle_noise(
-    posterior: Posterior, points: Array, predicted: Array, moves: tuple[float, ...] = _FINE_MOVES
-) -> tuple[Array, Array]:
-    """The points with the best noise level and its like for these predictions, and their heights."""
-    points = points.copy()
-    heights = posterior.height(points, predicted)
-    for move in moves:
-        for column in posterior.scaling:
-            trials = np.vstack([points, points])
-            trials[:, column] += np.repeat([-move, move], len(points))
-            for trial, found in zip(
-                np.split(trials, 2),
-                np.split(posterior.height(trials, np.vstack([predicted] * 2)), 2),
-                strict=True,
-            ):
-                points[found > heights], heights = trial[found > heights], np.maximum(found, heights)
-    return points, heights
 
 
 def climb(context: Context, starts: Array, first_origin: int = 0) -> tuple[Fits, Array]:
@@ -168,7 +147,7 @@ def _step(approximation: Approximation, fits: Fits, rows: Array, radii: Array) -
     fits.points[rows[better]], fits.u[rows[better]] = flat[best[better]], u[best[better]]
     predicted = posterior.predict(fits.points[rows], fits.u[rows])
     fits.points[rows], fits.heights[rows] = settle_noise(
-        posterior, fits.points[rows], predicted, _ROUGH_MOVES
+        posterior, fits.points[rows], predicted, iterations=1
     )
     fits.precisions[rows], fits.hopes[rows] = (
         precisions,

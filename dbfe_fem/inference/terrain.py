@@ -7,6 +7,7 @@ import numpy as np
 from dbfe_fem.arrays import Array
 from dbfe_fem.inference.approximation import Approximation
 from dbfe_fem.inference.climb import linearised, principal, triangles
+from dbfe_fem.inference.noise_fit import noise_derivatives
 from dbfe_fem.sampling.mixture import Mixture
 
 _SHARP = 1e4
@@ -39,11 +40,14 @@ class PosteriorTerrain:
         for _ in range(2):
             precisions = linearised(approximation, points, u, diagonals)[0]
             diagonals = np.diagonal(precisions, 0, 1, 2)
+        predicted = posterior.predict(points, u)
+        heights = posterior.height(points, predicted)
         # Distinct curvatures keep the noise's own axes from mixing with uninformed ones.
-        precisions[:, posterior.scaling, posterior.scaling] += 9.0
+        precisions[:, posterior.scaling[:, None], posterior.scaling] = noise_derivatives(
+            posterior, points, predicted, heights
+        )[1] + 9.0 * np.eye(len(posterior.scaling))
         variances, axes = principal(precisions)
         stds = np.sqrt(variances)
-        heights = posterior.height(points, posterior.predict(points, u))
         unsettled = np.ones(points.shape, dtype=bool)
         for _ in range(5):
             row, axis = np.nonzero(unsettled)
