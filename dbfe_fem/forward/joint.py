@@ -163,7 +163,10 @@ class JointForward:
                     other.expansions = expansions
                 return replace(solved[-1], cost=cost)
         self.local[slot] = own = [one.expansion for one in solved if one.expansion]
-        probes, record = np.vstack([e.probes for e in own]), np.vstack([e.record for e in own])
+        if len(solved) == 1:
+            return solved[0]
+        probes = np.vstack([e.probes for e in own])
+        record = np.vstack([e.record for e in own])
         interpolation = sparse.csr_array(sparse.block_diag([e.interpolation for e in own]))
         return Solved(
             cost,

@@ -102,7 +102,9 @@ class Comparison:
     def energies(self, expansion: LocalExpansion, compression: Compression | None) -> Array:
         """The squared norm of each chaos term, in the units of `error`. Its `compression` may spare work."""
         if compression:
-            terms = compression(np.eye(len(expansion.basis))[:, None])
+            size = len(expansion.basis)
+            u = compression(np.tile(self._typical, (size + 1, 1)), np.eye(size + 1, size)[:, None])
+            terms = u[:-1] - u[-1]
             white = compression.posterior.likelihood.whiten(
                 terms, self.posterior.scalars(self._typical[None])
             )

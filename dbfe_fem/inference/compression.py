@@ -6,7 +6,7 @@ Where the whitened predictions are A c, and A = Q R, the misfit splits into two 
 
 So Q^T y are sufficient statistics, and the rest is one more reading that is predicted to be zero. Norms and
 inner products of residuals are kept. Each set of readings is reduced apart, so its noise may have an unknown
-level.
+level. An unknown gain or offset of the sensors only adds coefficients.
 """
 
 from collections import defaultdict
@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 from scipy.linalg.lapack import dgeqrt
 
 from dbfe_fem.arrays import Array, chunks, groups_of
@@ -23,6 +24,7 @@ from dbfe_fem.inference.noise import Values
 from dbfe_fem.inference.posterior import Posterior
 from dbfe_fem.problem import Readings
 from dbfe_fem.surrogate.readout import Readout
+from dbfe_fem.symbolic.expression import Expression, number
 
 LEAST_GAIN = 2
 """A compression must leave so many times fewer readings, or it would not repay its own products."""
@@ -60,21 +62,28 @@ def _as_readings(values: Array, original: Readings) -> Readings:
 class Compression:
     """A `posterior` that equals the original one, and whose u is what this makes of a readout's coefficients.
 
-    Each of the `triangles` (groups, w, w) takes the coefficients of its entry of `frames` to its row of
-    `columns` in that u.
+    The readings are linear in those coefficients times each of the `gains`, and in the `offsets`, which are
+    all functions of the parameters. Each of the `triangles` (groups, n, n) takes these n numbers of its entry
+    of `frames` to its row of `columns` in that u.
     """
 
     posterior: Posterior
+    gains: Sequence[Expression]
+    offsets: Sequence[Expression]
     triangles: Array
     frames: Array
     columns: Array
 
-    def __call__(self, coefficients: Array) -> Array:
-        """That u, for coefficients (count, frames, w). A draw that is NaN or infinite stays so."""
-        u = np.zeros((len(coefficients), len(self.posterior.likelihood.observed)))
+    def __call__(self, scores: Array, coefficients: Array) -> Array:
+        """That u, for the coefficients (count, frames, w) of some draws. A NaN or infinite draw stays so."""
+        u = np.zeros((len(scores), len(self.posterior.likelihood.observed)))
+        values = self.posterior.values(scores) if self.offsets else {}
+        by_group = coefficients.swapaxes(0, 1)[self.frames]
+        ones = np.ones((*by_group.shape[:2], 1))
         with np.errstate(all="ignore"):
-            products = coefficients.swapaxes(0, 1)[self.frames] @ self.triangles.mT
-        u[:, self.columns] = products.swapaxes(0, 1)
+            parts = [np.reshape(gain(values), (-1, 1)) * by_group for gain in self.gains]
+            parts += [np.reshape(offset(values), (-1, 1)) * ones for offset in self.offsets]
+            u[:, self.columns] = (np.concatenate(parts, axis=2) @ self.triangles.mT).swapaxes(0, 1)
         u[~np.isfinite(u).all(axis=1)] = np.inf
         u[np.isnan(coefficients).any(axis=(1, 2))] = np.nan
         return u
@@ -83,34 +92,41 @@ class Compression:
 def compress(posterior: Posterior, readout: Readout) -> Compression | None:
     """None where it would gain little, or could not be exact.
 
-    It is exact if the sensors read a fixed affine function of u, the noise's covariance is known but for a
-    level for each set, and neither links two frames.
+    It is exact if the sensors read an affine function of u, the noise's covariance is known but for a level
+    for each set, and neither links two frames.
     """
     likelihood = posterior.likelihood
     noise = likelihood.noise
-    frame_count, width = readout.shape
-    if LEAST_GAIN * frame_count * width > len(likelihood.observed):
+    if likelihood.hyperparameters or noise.has_unknown_correlation or not (terms := posterior.affine()):
         return None
-    if likelihood.hyperparameters or noise.has_unknown_correlation or not (affine := posterior.affine()):
-        return None
-    gains, at_zero = affine
     whitening = noise.whitening()[0]
-    weights = sparse.csr_array(whitening @ gains)
-    if (frames := _frames_of(weights, readout.frames)) is None:
+    gains = {factor: whitening @ matrix for factor, (matrix, _) in terms.items() if matrix.nnz}
+    offsets = {
+        factor: whitening @ (matrix @ readout.offset + rest) for factor, (matrix, rest) in terms.items()
+    }
+    targets = whitening @ likelihood.observed - offsets.pop(number(1))
+    frame_count, width = readout.shape
+    if not gains or LEAST_GAIN * frame_count * (len(gains) * width + len(offsets)) > len(targets):
         return None
-    design = sparse.csr_array(weights @ readout.mixing)
-    targets = whitening @ (likelihood.observed - at_zero) - weights @ readout.offset
+    frames = _frames_of(sparse.hstack(list(gains.values())), np.tile(readout.frames, len(gains)))
+    if frames is None:
+        return None
+    columns = [matrix @ readout.mixing for matrix in gains.values()]
+    columns += [sparse.csr_array(offset[:, None]) for offset in offsets.values()]
+    patterns = (
+        block_diag(*[readout.patterns] * len(gains), np.eye(len(offsets))) if offsets else readout.patterns
+    )
     groups = groups_of(noise.sets * frame_count + frames)
-    triangles, statistics, left_over = _factorised(design, readout.patterns, targets, groups)
+    triangles, statistics, left_over = _factorised(sparse.hstack(columns, "csr"), patterns, targets, groups)
     firsts = [rows[0] for rows in groups]
     sets = noise.sets[firsts]
     by_set = [
-        np.append(statistics[sets == number], np.linalg.norm(left_over[sets == number]))
-        for number in range(len(noise.readings))
+        np.append(statistics[sets == index], np.linalg.norm(left_over[sets == index]))
+        for index in range(len(noise.readings))
     ]
-    columns = np.arange(statistics.size).reshape(statistics.shape) + sets[:, None]
     compressed = posterior.with_likelihood(CompressedLikelihood(likelihood, by_set))
-    return Compression(compressed, triangles, frames[firsts], columns)
+    places = np.arange(statistics.size).reshape(statistics.shape) + sets[:, None]
+    return Compression(compressed, list(gains), list(offsets), triangles, frames[firsts], places)
 
 
 def _frames_of(weights: sparse.csr_array, frames: Array) -> Array | None:
@@ -129,15 +145,15 @@ def _factorised(
     Groups with the same design, as the frames of a film have, share one factorisation.
     """
     alike = defaultdict(list)
-    for number, rows in enumerate(groups):
+    for index, rows in enumerate(groups):
         own = design[rows]
-        alike[own.indptr.tobytes(), own.indices.tobytes(), own.data.tobytes()].append(number)
+        alike[own.indptr.tobytes(), own.indices.tobytes(), own.data.tobytes()].append(index)
     width = patterns.shape[1]
     triangles = np.zeros((len(groups), width, width))
     statistics = np.zeros((len(groups), width))
     left_over = np.zeros(len(groups))
     for numbers in alike.values():
-        sides = np.column_stack([targets[groups[number]] for number in numbers])
+        sides = np.column_stack([targets[groups[index]] for index in numbers])
         factor = _triangle(design[groups[numbers[0]]], patterns, sides)
         top = factor[:width]
         triangles[numbers, : len(top)] = top[:, :width]

@@ -62,7 +62,7 @@ class Context:
             return Approximation(self.posterior, self.approximate)
         return Approximation(
             compression.posterior,
-            lambda scores: compression(self.stand_in.coefficients(self.inner(scores))),
+            lambda scores: compression(scores, self.stand_in.coefficients(self.inner(scores))),
             is_compressed=True,
         )
 
@@ -78,7 +78,8 @@ class Context:
             is_left = np.ones(len(scores), dtype=bool)
             for index, rows, terms in surrogate.terms(self.inner(scores)):
                 compression = compressions[index]
-                heights[rows] = compression.posterior.log_density(scores[rows], compression(terms[:, None]))
+                u = compression(scores[rows], terms[:, None])
+                heights[rows] = compression.posterior.log_density(scores[rows], u)
                 is_left[rows] = False
             if surrogate.elsewhere and is_left.any():
                 heights[is_left] = self.approximation().density(scores[is_left])

@@ -1,5 +1,6 @@
 """The posterior density of all unknowns, given any way to get u at the readings."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from copy import copy
 from typing import Any
@@ -14,8 +15,8 @@ from dbfe_fem.problem import Problem, Readings
 from dbfe_fem.sampling.density import LogDensity
 from dbfe_fem.stochastic.unknowns import Unknowns, Values
 from dbfe_fem.surrogate.expansions import Responses
-from dbfe_fem.symbolic.calculus import derivative, split_by_state
-from dbfe_fem.symbolic.expression import COORDINATES
+from dbfe_fem.symbolic.calculus import derivative, separate, split_by_state
+from dbfe_fem.symbolic.expression import COORDINATES, Expression, number
 
 _DIFFERENCE = 1e-4
 
@@ -70,19 +71,32 @@ class Posterior:
         other._reads_u = True
         return other
 
-    def affine(self) -> tuple[sparse.csr_array, Array] | None:
-        """G and b, if the sensors read G u + b whatever the unknowns are."""
+    def affine(self) -> dict[Expression, tuple[sparse.csr_array, Array]] | None:
+        """If the sensors read a sum of terms f(parameters) (G u + b), with G and b fixed: G and b, by f."""
         size = len(self._reading_of)
         values = self.values(np.zeros((1, self.dimension)))
-        slopes = np.zeros(size)
-        for part, _, taps, symbols in self._symbols(np.zeros((1, size)), values):
+        parameters = {name for name, value in values.items() if value.ndim == 1}
+        slopes = defaultdict[Expression, Array](lambda: np.zeros(size))
+        offsets = defaultdict[Expression, Array](lambda: np.zeros(len(self.likelihood.observed)))
+        for part, own, taps, symbols in self._symbols(np.zeros((1, size)), values):
             coefficients, nonlinear = split_by_state(part.measures)
-            if part.measures.names & self.columns.keys() or not nonlinear.is_number(0):
+            if not nonlinear.is_number(0):
                 return None
-            for name in taps.keys() & coefficients.keys():
-                slopes[taps[name]] = coefficients[name](symbols) * part.units.get(name, 1.0)
-        gains = sparse.csr_array((slopes, (self._reading_of, np.arange(size))))
-        return gains, self.measure(np.zeros((1, size)), values)[0]
+            for tap, coefficient in coefficients.items():
+                for term in separate(coefficient, parameters, values.keys() - parameters):
+                    fixed = term.clock * term.shape
+                    if "t" in term.scalar.names or fixed.names & values.keys():
+                        return None
+                    if tap:
+                        slopes[term.scalar][taps[tap]] += fixed(symbols) * part.units.get(tap, 1.0)
+                    else:
+                        offsets[term.scalar][own] += fixed(symbols)
+        terms = {}
+        for factor in dict.fromkeys([number(1), *slopes, *offsets]):
+            gains = sparse.csr_array((slopes[factor], (self._reading_of, np.arange(size))))
+            gains.eliminate_zeros()
+            terms[factor] = gains, offsets[factor]
+        return terms
 
     def values(self, scores: Array) -> dict[str, Array]:
         split = len(self.inner)

@@ -16,7 +16,13 @@ from dbfe_fem.stochastic.unknowns import Unknowns
 from dbfe_fem.surrogate.readout import Readout
 from dbfe_fem.symbolic.expression import state, symbol
 
-SENSORS, TIMES = 24, np.array([0.5, 1.0, 2.5])
+SENSORS, TIMES = 60, np.array([0.5, 1.0, 2.5])
+MEASURES = [
+    lambda u, t, a, level: u,
+    lambda u, t, a, level: (2 + t) * u - 7,
+    lambda u, t, a, level: u + a,
+    lambda u, t, a, level: level * u + (a + t) * (u - 1) + a**2 * t,
+]
 INNER = {"a": priors.normal(0, 1)}
 
 
@@ -56,29 +62,29 @@ def covariance(readings, level):
 @given(
     seed=st.integers(0, 1000),
     kinds=st.lists(st.sampled_from([{}, {"noise": None}, {"noise": "level"}]), min_size=1, max_size=3),
-    width=st.integers(1, 5),
+    width=st.integers(1, 3),
     kept=st.sampled_from([1.0, 0.5]),
     has_frames=st.booleans(),
-    is_affine=st.booleans(),
+    measure=st.sampled_from(MEASURES),
 )
-def test_it_gives_the_density_of_all_the_readings(seed, kinds, width, kept, has_frames, is_affine):
+def test_it_gives_the_density_of_all_the_readings(seed, kinds, width, kept, has_frames, measure):
     rng = np.random.default_rng(seed)
     options = {"correlation_time": None if has_frames else 0.8}
-    options["measures"] = (2 + symbol("t")) * state() - 7 if is_affine else state()
+    options["measures"] = measure(state(), *map(symbol, ("t", "a", "level")))
     readings, sensors, frames = zip(*(film(rng, kept, **kind, **options) for kind in kinds), strict=True)
     sensors, frames = np.concatenate(sensors), np.concatenate(frames) * has_frames
     readout = readout_of(rng, sensors, frames, width)
     compression = compress(posterior_of(readings), readout)
     coefficients = rng.standard_normal((3, *readout.shape))
     scores = rng.standard_normal((3, 3))
-    found = compression.posterior.log_density(scores, compression(coefficients))
+    found = compression.posterior.log_density(scores, compression(scores, coefficients))
     for draw, own, height in zip(scores, coefficients, found, strict=True):
         u = readout.offset + np.vecdot(readout.patterns[sensors], own[frames])
+        level = 0.5 * np.exp(0.3 * draw[1])
         expected = stats.norm.logpdf(draw).sum()
         for part, mean in zip(readings, np.split(u, len(readings)), strict=True):
-            mean = (2 + part.times) * mean - 7 if is_affine else mean
-            noise = covariance(part, 0.5 * np.exp(0.3 * draw[1]))
-            expected += stats.multivariate_normal.logpdf(part.values, mean, noise)
+            read = measure(mean, part.times, draw[0], level)
+            expected += stats.multivariate_normal.logpdf(part.values, read, covariance(part, level))
         assert height == pytest.approx(expected, rel=1e-10)
 
 
@@ -92,7 +98,7 @@ def test_a_large_offset_costs_no_digits():
     compression = compress(posterior_of([readings]), readout)
     likelihood = compression.posterior.likelihood
     assert len(likelihood.observed) == 3
-    found = likelihood.log_density(compression(np.array([[[1.0, 0.0]]])), {})
+    found = likelihood.log_density(compression(np.zeros((1, 3)), np.array([[[1.0, 0.0]]])), {})
     assert found == pytest.approx(stats.norm.logpdf(1e-3 * noise, scale=1e-3).sum(), abs=1e-3)
 
 
@@ -101,7 +107,8 @@ def test_a_failed_run_stays_apart_from_one_without_an_equation():
     readings, sensors, frames = film(rng)
     compression = compress(posterior_of([readings]), readout_of(rng, sensors, frames, 2))
     coefficients = np.array([np.nan, np.inf, 1e308, 1.0])[:, None, None] * np.ones((3, 2))
-    heights = compression.posterior.log_density(np.zeros((4, 3)), compression(coefficients))
+    scores = np.zeros((4, 3))
+    heights = compression.posterior.log_density(scores, compression(scores, coefficients))
     assert np.isnan(heights[0]) and list(heights[1:3]) == [-np.inf] * 2 and np.isfinite(heights[3])
 
 
@@ -109,7 +116,7 @@ def test_a_failed_run_stays_apart_from_one_without_an_equation():
     ("options", "has_frames", "has_discrepancy"),
     [
         ({"measures": state() ** 2}, False, False),
-        ({"measures": state() * symbol("a")}, False, False),
+        ({"measures": state() * (1 + symbol("t")) ** symbol("a")}, False, False),
         ({"correlation_time": "memory"}, False, False),
         ({"correlation_time": 0.8}, True, False),
         ({}, False, True),

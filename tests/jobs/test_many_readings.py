@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import stats
-from small_cases import normal, write_case
+from small_cases import inline, lognormal, normal, write_case
 from stand_in_cases import CASES, forward_of
 
 import dbfe_fem
@@ -90,6 +90,25 @@ def test_few_evaluations_touch_every_reading(film, monkeypatch):
     draws = np.column_stack([result.draws[name].ravel()[result.predicted_rows] for name in "ab"])
     assert len(draws) == 50
     np.testing.assert_allclose(result.predicted, draws @ design.T, atol=1e-5)
+
+
+def test_an_unknown_offset_and_noise_level(film):
+    path, design, values = film
+    text = path.read_text().replace(f"noise = {NOISE}", 'noise = "level", measures = "u + offset"')
+    unknowns = {"offset": normal(0, 100), "level": lognormal(0.1, 1)}
+    (other := path.with_name("offset.toml")).write_text(
+        text.replace("parameters = {", f"parameters = {inline(unknowns)[:-1]}, ")
+    )
+    result = dbfe_fem.calibrate(dbfe_fem.load(other), seed=0)
+    # So many readings leave the priors nothing to say.
+    design = np.column_stack([design, np.ones(len(values))])
+    means, (squares,), *_ = np.linalg.lstsq(design, values)
+    level = np.sqrt(squares / len(values))
+    stds = level * np.sqrt([*np.diag(np.linalg.inv(design.T @ design)), 0.5 / len(values)])
+    assert result.verdict == "verified"
+    for name, mean, std in zip(["a", "b", "offset", "level"], [*means, level], stds, strict=True):
+        assert result.draws[name].mean() == pytest.approx(mean, abs=0.15 * std)
+        assert result.draws[name].std() == pytest.approx(std, rel=0.12)
 
 
 def test_a_film_on_two_ranks(film, tmp_path):
