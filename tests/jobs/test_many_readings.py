@@ -40,6 +40,19 @@ def test_a_reduced_models_coordinates_give_its_readings(case, tmp_path, name):
     np.testing.assert_allclose(u + readout.offset, stand_in(scores[:5]).readings, rtol=1e-7, atol=1e-9)
 
 
+def test_a_draw_that_the_reduced_model_loses_gets_the_simulators_readings(case, tmp_path):
+    forward = forward_of(case, tmp_path, CASES["moving source"])
+    scores = np.random.default_rng(0).standard_normal((40, len(forward.pde.unknowns)))
+    draws = forward.pde.unknowns.from_scores(scores)
+    reduced = reduce(forward.runner, forward.grid, draws, 40, Recipe.of_level(0, 4))
+    broken = [replace(load, assemble=lambda _, f=load.assemble: np.nan * f(_)) for load in reduced.loads]
+    coordinates = Coordinates(StandIn(forward, replace(reduced, loads=broken)))
+    readout = coordinates.readout
+    u = np.vecdot(readout.mixing @ readout.patterns, coordinates(scores[:2])[:, readout.frames])
+    np.testing.assert_allclose(u, forward.simulate(scores[:2]).readings, rtol=1e-6, atol=1e-9)
+    assert (forward.evaluations, forward.failures) == (2, 0)
+
+
 @pytest.fixture(scope="module")
 def film(tmp_path_factory):
     """A case whose solution, a x + b t, the elements and the steps hold exactly; its design; its readings."""
