@@ -22,8 +22,8 @@ from dbfe_fem.progress import Stopwatch
 from dbfe_fem.sampling.metropolis import sample
 from dbfe_fem.sampling.mixture import Mixture
 from dbfe_fem.sampling.tempering import temper
-from dbfe_fem.simulator.runner import Runner
-from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy, choose_grid
+from dbfe_fem.simulator.runner import TIME_SHARE, Runner
+from dbfe_fem.simulator.step_control import Accuracy, choose_grid
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.unknowns import InputLaw
 from dbfe_fem.surrogate.expansions import Responses, Surrogate
@@ -65,7 +65,7 @@ class Contest:
             Forward(self.model, Stopwatch()),
             Accuracy(TIME_SHARE * self.problem.solver.tolerance),
         )
-        forward.grid = choose_grid(forward.simulator, [self.model.unknowns.median()], accuracy)
+        forward.grid = choose_grid(forward.runner, [self.model.unknowns.median()], accuracy)
         return forward
 
     def dbfe(self, method: str = "dbfe") -> tuple[Array, int]:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 from math import ceil
 from time import perf_counter
 
@@ -83,6 +84,17 @@ def counted(what: str, total: int | None = None) -> Iterator[Callable[..., None]
     counts.append(count)
     try:
         yield count.advance
+    finally:
+        counts[:] = [other for other in counts if other is not count]
+
+
+@contextmanager
+def noted() -> Iterator[Callable[[str], None]]:
+    """Gives a function that says how far some work has got, where no count could tell."""
+    count, counts = _Count("", None), (_current.get() or Progress()).counts
+    counts.append(count)
+    try:
+        yield partial(setattr, count, "what")
     finally:
         counts[:] = [other for other in counts if other is not count]
 

@@ -8,7 +8,18 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "dbfe_fem"
 FOLDERS = [
-    *("symbolic", "stochastic", "geometry", "tables", "problem", "fem", "simulator", "dbfe", "reduced"),
+    *(
+        "symbolic",
+        "stochastic",
+        "geometry",
+        "tables",
+        "problem",
+        "kernels",
+        "fem",
+        "simulator",
+        "dbfe",
+        "reduced",
+    ),
     *("propagation", "sampling", "surrogate", "inference", "forward", "case", "model", "storage", "report"),
     *("jobs", "cli"),
 ]

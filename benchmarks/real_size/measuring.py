@@ -13,9 +13,11 @@ from benchmarks.real_size.case import Case
 from benchmarks.real_size.fit import gauss_newton
 from benchmarks.timing import Process, dbfe
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.simulator.runner import Runner
-from dbfe_fem.simulator.runs import Simulator
-from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy, choose_grid
+from dbfe_fem.forward.experiment import Forward, StandIn
+from dbfe_fem.progress import Stopwatch
+from dbfe_fem.simulator.pilot import piloted
+from dbfe_fem.simulator.runner import TIME_SHARE
+from dbfe_fem.simulator.step_control import Accuracy, choose_grid
 from dbfe_fem.stochastic.unknowns import select
 
 BLOCK = 24
@@ -58,16 +60,21 @@ class Yardstick:
 
 
 def seconds_a_run(path: Path, draws: dict[str, NDArray]) -> tuple[float, float]:
-    """The seconds of a run on steps already chosen: alone, and as one of the `BLOCK` draws together."""
-    pde = Discretisation(dbfe_fem.load(path))
-    runner = Runner(Simulator(pde))
-    accuracy = Accuracy(TIME_SHARE * pde.problem.solver.tolerance)
+    """The seconds of a run on steps already chosen: alone, and as one of the `BLOCK` draws together.
+
+    The block starts from a stand-in, as the checking runs of a calibration do. Making that is not timed.
+    """
+    forward = Forward(piloted(Discretisation(dbfe_fem.load(path))), Stopwatch())
+    accuracy = Accuracy(TIME_SHARE * forward.pde.problem.solver.tolerance)
     # The lone run is at another draw than the steps' own, so that it inherits no factorisation.
-    grid = choose_grid(runner.simulator, [select(draws, BLOCK - 1)], accuracy)
+    forward.grid = choose_grid(forward.runner, [select(draws, BLOCK - 1)], accuracy)
+    scores = forward.pde.unknowns.to_scores(draws)
+    others = np.random.default_rng(0).multivariate_normal(scores.mean(axis=0), np.cov(scores.T), 500)
+    stand_in = forward.fit_stand_in(others, 4, 1, 3000, is_near=True, former=StandIn(forward))
     seconds = []
-    for count in (1, BLOCK):
+    for count, guide in ((1, None), (BLOCK, stand_in)):
         start = perf_counter()
-        responses = runner.respond(select(draws, slice(count)), count, grid)
+        responses = forward.simulate(scores[:count], guide).readings
         seconds.append((perf_counter() - start) / count)
         if not np.isfinite(responses).all():
             raise RuntimeError(f"{path}: a run at a posterior draw failed")

@@ -38,7 +38,9 @@ def read_series(folder: Path, entry: TableFile, key: str, end: float) -> tuple[E
             f"time.end = {end:.10g}. Extend the file, or change end, time_scale or start."
         )
     times, distinct = np.unique(times, return_index=True)
-    return series(times, values[distinct]), notices + suspects.holes(entry.file, rows[distinct], times, end)
+    return series(times, values[distinct], key), notices + suspects.holes(
+        entry.file, rows[distinct], times, end
+    )
 
 
 def _suspects(file: str, rows: Array, times: Array, values: Array, sensors: Array) -> list[Notice]:

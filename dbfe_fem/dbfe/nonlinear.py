@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from dbfe_fem.arrays import Array, chunks
+from dbfe_fem.arrays import Array, chunks, finite
 from dbfe_fem.fem.coefficients import Places
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.terms import NonlinearTerm
 from dbfe_fem.parallel import total
-from dbfe_fem.simulator.stepper import jacobian_entries, nonlinear_symbols
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.rules import centre, joint_rule
 from dbfe_fem.stochastic.unknowns import InputLaw
@@ -75,9 +74,12 @@ class Nonlinearity:
 
     def mean_jacobian(self, mean: Array, mean_rate: Array, time: float, step: float) -> Array:
         """Matrix entries of N's derivative at the mean."""
-        entries = np.zeros(len(self.pde.assembler.columns))
+        assembler, now = self.pde.assembler, self._centre | {"t": np.array(time)}
+        entries = np.zeros(len(assembler.columns))
         for term in self._blocks:
-            symbols = nonlinear_symbols(self.pde, term, self._centre | {"t": np.array(time)}, mean, mean_rate)
-            slopes = {name: slope(symbols) for name, slope in term.slopes.items()}
-            entries += jacobian_entries(self.pde, term, slopes, step)
+            symbols = self.pde.nonlinear_symbols(term, now, mean, mean_rate)
+            for name, slope in term.slopes.items():
+                values = finite(np.broadcast_to(slope(symbols), term.sites.size))
+                scale = step if slot_of(name).is_rate else 1
+                entries += assembler.entries(term.sites, term.pattern(name), values / scale)
         return entries

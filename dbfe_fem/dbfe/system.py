@@ -14,11 +14,16 @@ from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.terms import Term, is_symmetric
 from dbfe_fem.simulator import costs
 from dbfe_fem.simulator.meter import Meter
+from dbfe_fem.simulator.pricing import residual_cost
 from dbfe_fem.simulator.time_grid import Instant, TimeGrid
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.multipliers import Identity, Multiplier
+from dbfe_fem.stochastic.rules import joint_size
 from dbfe_fem.stochastic.unknowns import InputLaw
 from dbfe_fem.symbolic.expression import Expression
+
+_CALLS_A_TERM = 8
+"""Python's part of a nonlinear term's expectation, in that of a solve."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +71,13 @@ class GalerkinSystem:
         meter: Meter,
     ) -> None:
         self.meter = meter
+        sites = pde.comm.allreduce(sum(term.sites.size for term in pde.terms.nonlinear))
+        self._quadrature = sites * joint_size(basis) * costs.SITE if sites else 0.0
+        self._quadrature += _CALLS_A_TERM * costs.CALL * len(pde.terms.nonlinear)
+        """The nominal seconds that the expectations of the nonlinear terms take."""
+        # A stage takes at least one pass of the PDEs, and two residuals of the coefficient equations.
+        least = residual_cost(pde, 1, 1, 1) + 3 * self._quadrature
+        meter.expect(len(grid.stage_times) * least)
         # Quadrature rules and Galerkin matrices are dense in the terms.
         meter.spend(4 * costs.FLOP * len(basis) ** 3)
         self.pde, self.law, self.basis, self.grid, self.tolerance = pde, law, basis, grid, tolerance
@@ -79,8 +91,6 @@ class GalerkinSystem:
 
         self._matrices = sum(len(operator.matrices) for operator in self.operators)
         self._numbers = sum(operator.multiplier(self._times[0]).numbers for operator in self.operators)
-        sites = pde.comm.allreduce(sum(term.sites.size for term in terms.nonlinear))
-        self._quadrature = sites * len(self.nonlinearity.rule.nodes) if self.nonlinearity else 0
 
     def step_tolerance(self, tolerance: float) -> float:
         """One step's share of a whole solve's tolerance. Errors add in squares, one for every two stages."""
@@ -91,13 +101,13 @@ class GalerkinSystem:
 
     def spend_on_fields(self, columns: int, width: int) -> None:
         """One pass of the mean's and the eigenfields' PDEs, for so many `columns` on so many fields."""
-        on_mesh = costs.residual_cost(self.pde, columns, self._matrices, width)
-        self.meter.spend(on_mesh + self._quadrature * costs.SITE)
+        on_mesh = residual_cost(self.pde, columns, self._matrices, width)
+        self.meter.spend(on_mesh + self._quadrature)
 
     def spend_on_coefficients(self, width: int) -> None:
         """One residual of the coefficient equations."""
         products = self._matrices * len(self.basis) * width**2 + self._numbers * width
-        reading = self._numbers * costs.NUMBER + self._quadrature * costs.SITE
+        reading = self._numbers * costs.NUMBER + self._quadrature
         self.meter.spend(3 * costs.CALL + 4 * products * costs.FLOP + reading)
 
     def _expand(self, term: Term, is_operator: bool) -> tuple[InputExpander, ExpandedInput]:

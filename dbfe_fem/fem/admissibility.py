@@ -1,9 +1,11 @@
 """Refuses coefficients that are not finite, or that the prior lets go negative."""
 
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 from mpi4py import MPI
+from scipy import sparse
 from scipy.special import ndtr
 
 from dbfe_fem.arrays import Array, chunks
@@ -11,7 +13,7 @@ from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.fem.coefficients import Places, scattered_rows
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.quadrature import Sites
-from dbfe_fem.parallel import total
+from dbfe_fem.parallel import gathered, total
 from dbfe_fem.problem import Given
 from dbfe_fem.stochastic.priors import without_tails
 from dbfe_fem.stochastic.unknowns import Unknowns, Values, select
@@ -121,42 +123,50 @@ def negative_coefficient(pde: Discretisation, draw: Values) -> str | None:
 class Admissible:
     """Tells for many draws at once whether capacity and diffusivity stay positive. Collective.
 
-    It looks at a sample of the sites, unless it is told to look `everywhere`.
+    It looks at a sample of the sites, unless it is told to look `everywhere`. For a coefficient that holds u,
+    that is left to each run.
     """
 
     def __init__(self, pde: Discretisation) -> None:
         self._pde, self._parts = pde, []
-        uncertain = [
-            given
-            for given in pde.positive
-            if given.support.kind != "facets" and not given.expression.names.isdisjoint(pde.unknowns.columns)
-        ]
-        self._needs_state = any(given.expression.state for given in uncertain)
-        for given in uncertain:
+        for given in pde.positive:
+            if given.support.kind == "facets" or given.expression.names.isdisjoint(pde.unknowns.columns):
+                continue
             sites, names = pde.sites(given), given.expression.names
-            varies = not names <= {"t", *pde.unknowns.parameters}
+            varies = not names <= pde.terms.scalars
             rows = np.union1d(scattered_rows(sites, _PLACES * varies), _corners(sites)).astype(int)
-            self._parts.append(
-                (given, varies, pde.coefficients.places(sites, names, rows).gathered(pde.comm))
-            )
+            places = pde.coefficients.places(sites, names, rows).gathered(pde.comm)
+            bases = {name: sites.basis(slot_of(name))[rows] for name in given.expression.state}
+            self._parts.append((given, varies, places, bases))
 
     def __call__(self, draws: Values, count: int, *, everywhere: bool = False) -> Array:
-        if self._needs_state:
-            return np.array(
-                [not negative_coefficient(self._pde, select(draws, row)) for row in range(count)], bool
-            )
-        negative = np.zeros(count, dtype=bool)
-        for given, varies, places in self._parts:
-            expression, pde = given.expression, self._pde
+        pde, negative = self._pde, np.zeros(count, dtype=bool)
+        for given, varies, places, bases in self._parts:
+            expression = given.expression
+            state = {
+                name: gathered(pde.comm, self._initial(basis, draws, count)) for name, basis in bases.items()
+            }
             for now in ({**draws, "t": time} for time in _times(pde, expression)):
-                if everywhere and varies:
+                if everywhere and varies and not state:
                     blocks = (b for _, b in pde.coefficients.blocks(expression, pde.sites(given), now, count))
                     negative |= (
                         total(pde.comm, sum(((b < 0).any(axis=0) for b in blocks), np.zeros(count))) > 0
                     )
                 else:
-                    negative |= (places.evaluate(expression, now, count) < 0).any(axis=0)
+                    sample = replace(places, known=places.known | state)
+                    negative |= (sample.evaluate(expression, now, count) < 0).any(axis=0)
         return ~negative
+
+    def _initial(self, basis: sparse.csr_array, draws: Values, count: int) -> Array:
+        """The initial state at a sample of the sites, (sites, 1 or count)."""
+        pde = self._pde
+        is_uncertain = any(not term.coefficient.names.isdisjoint(draws) for term in pde.terms.initial)
+        rows = range(count if is_uncertain else 1)
+        return (
+            np.array([basis @ pde.initial_state(select(draws, row)) for row in rows])
+            .reshape(len(rows), basis.shape[0])
+            .T
+        )
 
 
 def _corners(sites: Sites) -> list[int]:

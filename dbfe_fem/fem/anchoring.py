@@ -9,7 +9,7 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.parallel import total
-from dbfe_fem.symbolic.state import slot_of
+from dbfe_fem.symbolic.state import SPREAD, slot_of
 
 _SINGULAR = 1e-13
 """Of a sum of squares, against the whole. Round-off leaves a thousand times less."""
@@ -78,7 +78,9 @@ def _matrices(pde: Discretisation) -> tuple[Array, Array, Array, Array]:
     (losses, others, links), is_held = np.zeros((3, len(assembler.columns))), pde.fixed.astype(float)
     for term in terms.stiffness:
         values = pde.coefficients.evaluate(term.coefficient, term.sites, now)
-        levels = tuple(pair for pair in term.pattern if pair[0].axis is pair[1].axis is None)
+        levels = tuple(
+            pair for pair in term.pattern if pair[0].axis in (None, SPREAD) and pair[1].axis is None
+        )
         for entries, pairs in (
             (losses, levels),
             (others, tuple(pair for pair in term.pattern if pair not in levels)),
@@ -91,7 +93,7 @@ def _matrices(pde: Discretisation) -> tuple[Array, Array, Array, Array]:
             links += entries
             # A nonlinear loss, or a coupling through a flux, may hold a level: only a solve can tell.
             is_own = slot_of(name).field == other.test.field
-            if slot_of(name).axis is None and is_own == (other.test.axis is None):
+            if slot_of(name).axis is None and is_own == (other.test.axis in (None, SPREAD)):
                 is_held += np.bincount(assembler.columns, entries, space.size)
     for name in (
         () if pde.problem.starts_steady else (space.parts.keys() | space.lumps.keys()) - space.instant

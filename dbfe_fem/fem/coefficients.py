@@ -12,7 +12,7 @@ from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.fem.field_maps import FEW_MODES, FieldMap, mixed, on_every_rank
 from dbfe_fem.fem.quadrature import Sites
 from dbfe_fem.parallel import gathered, total
-from dbfe_fem.stochastic.unknowns import Values
+from dbfe_fem.stochastic.unknowns import Values, select
 from dbfe_fem.symbolic.expression import COORDINATES, Expression
 
 _EVEN_SHARE = 0.3
@@ -35,6 +35,11 @@ class Places:
     count: int
     known: dict[str, Array]
     modes: dict[str, FieldMap]
+
+    @property
+    def global_count(self) -> int:
+        """Over all ranks, once they are gathered."""
+        return self.count
 
     def symbols(self, values: Values) -> dict[str, Array]:
         """Every symbol, broadcastable to (count, draws). `values` may hold the time, "t"."""
@@ -112,6 +117,27 @@ class Coefficients:
             places = self.places(sites, expression.names - nodal.keys(), rows)
             places.known.update({name: sites.nodal_basis()[rows] @ at for name, at in nodal.items()})
             yield rows, places.evaluate(expression, values, draws)
+
+
+@dataclass(frozen=True, eq=False)
+class AllSites:
+    """All of this rank's `sites`, as `Places` are some: without a table of the modes, and so draw by draw."""
+
+    coefficients: Coefficients
+    sites: Sites
+    global_count: int
+
+    @property
+    def count(self) -> int:
+        return self.sites.size
+
+    def evaluate(self, expression: Expression, values: Values, draws: int) -> Array:
+        """The time may be one for all draws, or one for each."""
+        named = {name: values[name] for name in expression.names & values.keys()}
+        if "t" in named:
+            named["t"] = np.broadcast_to(named["t"], draws)
+        each = (select(named, row) for row in range(draws))
+        return np.column_stack([self.coefficients.evaluate(expression, self.sites, draw) for draw in each])
 
 
 def scattered_rows(sites: Sites, count: float | Array) -> Array:

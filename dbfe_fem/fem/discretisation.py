@@ -5,20 +5,22 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.fem.coefficients import Coefficients
+from dbfe_fem.fem.collocation import collocated
 from dbfe_fem.fem.field_maps import at_nodes
 from dbfe_fem.fem.forms import LUMP_SHARE, Assembler, mass_pattern
 from dbfe_fem.fem.given_values import boundary_shares, initial_shares
-from dbfe_fem.fem.linear_solver import LinearSolver
+from dbfe_fem.fem.linear_solver import LinearSolver, Prices, direct_prices
 from dbfe_fem.fem.meters import MeterEquations, meters_of
 from dbfe_fem.fem.probe_taps import ProbeTaps
 from dbfe_fem.fem.probes import PointSites
-from dbfe_fem.fem.quadrature import CellSites, NodeSites, Sites, rule_on
+from dbfe_fem.fem.quadrature import CellSites, NodalSites, NodeSites, Sites, rule_on
 from dbfe_fem.fem.sensors import Sensors
 from dbfe_fem.fem.space import Space, Tie
-from dbfe_fem.fem.terms import Term, Terms
+from dbfe_fem.fem.terms import NonlinearTerm, Term, Terms
 from dbfe_fem.parallel import on_each, total
 from dbfe_fem.problem import LUMP, Given, Integral, Problem, Support
 from dbfe_fem.stochastic.karhunen_loeve import Modes, karhunen_loeve
@@ -79,8 +81,9 @@ class Discretisation:
             replace(given, expression=self._scaled(given.expression)) for given in problem.positive
         ]
         self.terms = Terms(problem.parameters.keys(), problem.fields.keys())
-        equations = MeterEquations(problem, space, data)
-        self._add([*problem.integrals, *(term for meter in meters.items() for term in equations(*meter))])
+        weak = collocated(problem, space)
+        equations = MeterEquations(weak, space, data)
+        self._add([*weak.integrals, *(term for meter in meters.items() for term in equations(*meter))])
         if problem.is_steady and self.terms.nonlinear:
             self._add(self._relaxation())
         self.assembler = Assembler(self.cells, self.terms.couplings)
@@ -102,12 +105,15 @@ class Discretisation:
         if problem.starts_steady and self.terms.nonlinear and self.has_fixed:
             self.terms.initial += self._level_guess()
         self.unknowns = self._unknowns()
+        self.seeks_stability = problem.starts_steady and len(space.parts) == 1
+        """Whether a steady state that is stable is taken before one that is nearer to the first guess."""
 
     def again(self, degree: int | None = None, units: Mapping[str, float] | None = None) -> "Discretisation":
         """With elements of another degree, or in other units; and with the same modes and first guess."""
         other = Discretisation(
             self.problem, degree or self.space.degree, self.fields, units or self.space.units
         )
+        other.seeks_stability = self.seeks_stability
         if self.problem.starts_steady and self.terms.nonlinear:
             other.guess(other.space.taken(self.space, self.initial_state(self.unknowns.median())))
         return other
@@ -119,10 +125,19 @@ class Discretisation:
                 sites: Sites = PointSites(self.space, support.entities, _always(given.key))
             else:
                 sites = rule_on(self.space, support)
-                if support.kind == "cells" and not total(self.comm, sites.size != self.cells.size):
-                    sites = self.cells
+                if support.kind in ("cells", "nodes"):
+                    sites = self._shared(sites)
             self._sites[support] = sites
         return self._sites[support]
+
+    def _shared(self, sites: Sites) -> Sites:
+        """The same rule on the same cells, if there is one already: terms on it then go in one pass."""
+        for other in (self.cells, *self._sites.values()):
+            if type(other) is type(sites):
+                is_same = np.array_equal(other.host_cells, sites.host_cells)
+                if not total(self.comm, not is_same):
+                    return other
+        return sites
 
     def _scaled(self, expression: Expression) -> Expression:
         units = {name: self.space.unit(slot_of(name).field) for name in expression.state}
@@ -215,7 +230,7 @@ class Discretisation:
         self._read_data(self.terms.mass)
         for field, by_cell in capacities.items():
             for term in self.terms.mass:
-                if mass_pattern(field)[0] in term.pattern and isinstance(term.sites, CellSites):
+                if mass_pattern(field)[0] in term.pattern and isinstance(term.sites, CellSites | NodalSites):
                     values = np.nan_to_num(self.coefficients.evaluate(term.coefficient, term.sites, start))
                     by_cell += np.bincount(term.sites.cells, values * term.sites.weights, len(volumes))
         return {field: np.abs(by_cell) + 1e-100 * volumes for field, by_cell in capacities.items()}
@@ -291,6 +306,12 @@ class Discretisation:
             )
         return u
 
+    def nonlinear_symbols(self, term: NonlinearTerm, draw: Values, u: Array, rate: Array) -> dict[str, Array]:
+        """All that a term's integrand holds, at its sites."""
+        slots = {name: slot_of(name) for name in term.slopes}
+        state = {name: term.sites.basis(slot) @ (rate if slot.is_rate else u) for name, slot in slots.items()}
+        return self.coefficients.symbols(term.sites, term.integrand.names, draw) | state
+
     def block_solver(self, number: int = 0) -> LinearSolver:
         """For all who solve many columns at once, since its analysis and its factors are dear."""
         if number not in self._block_solvers:
@@ -299,7 +320,30 @@ class Discretisation:
 
     def linear_solver(self, *, blocks: bool) -> LinearSolver:
         symmetric, options = self.terms.is_symmetric, self.problem.solver.petsc
-        return LinearSolver(self.assembler, self.fixed, symmetric=symmetric, blocks=blocks, options=options)
+        return LinearSolver(
+            self.assembler, self.fixed, symmetric=symmetric, blocks=blocks, options=options, used=self.used
+        )
+
+    @cached_property
+    def prices(self) -> Prices:
+        """Those of direct solves."""
+        return direct_prices(self.space, int(total(self.comm, self.used.sum())))
+
+    @cached_property
+    def used(self) -> Array:
+        """A mask of the matrix entries that can differ from zero. A nodal field uses few of its own."""
+        assembler, couplings = self.assembler, self.terms.couplings
+        used = np.ones(len(assembler.columns), dtype=bool)
+        if not any(isinstance(sites, NodalSites) for sites, _ in couplings):
+            return used
+        pairs = {(sites, *pair) for sites, pattern in couplings for pair in pattern}
+        links = sum(abs(sites.basis(test)).T @ abs(sites.basis(trial)) for sites, test, trial in pairs)
+        # An adjoint has the same pattern as the equation.
+        links = sparse.coo_array(links + links.T + sparse.eye_array(self.space.size))
+        links.eliminate_zeros()
+        used[:] = False
+        used[assembler.locate(links.row, links.col)] = True
+        return used
 
 
 def _always(text: str) -> Callable[[int], str]:

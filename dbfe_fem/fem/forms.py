@@ -12,9 +12,9 @@ from dolfinx import fem, mesh
 from scipy import sparse
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.fem.compiling import compiling
 from dbfe_fem.fem.quadrature import CellSites, NodeSites, Sites
 from dbfe_fem.fem.space import Nodes
+from dbfe_fem.kernels.compiling import compiling
 from dbfe_fem.symbolic.state import Slot
 
 type Pattern = tuple[tuple[Slot, Slot], ...]
@@ -134,8 +134,7 @@ class Assembler:
                 weighted = sparse.diags_array(sites.weights * values)
                 for test, trial in pairs:
                     part = (sites.basis(test).T @ weighted @ sites.basis(trial)).tocoo()
-                    keys = part.row.astype(np.int64) * space.size + part.col
-                    entries[np.searchsorted(self._keys, keys)] += part.data
+                    entries[self.locate(part.row, part.col)] += part.data
                 continue
             nodes, axes = (
                 (space.parts[block[0]], space.parts[block[1]]),
@@ -170,6 +169,10 @@ class Assembler:
         vectors = sites.residuals(test, values)
         return self.space.update_ghosts(vectors) if isinstance(sites, NodeSites) else vectors
 
+    def locate(self, rows: Array, columns: Array) -> Array:
+        """Where those entries are in the pattern."""
+        return np.searchsorted(self._keys, rows.astype(np.int64) * self.space.size + columns)
+
     def matrix(self, entries: Array) -> sparse.csr_array:
         return sparse.csr_array((entries, self.columns, self.row_starts), shape=(self.space.size,) * 2)
 
@@ -190,7 +193,5 @@ class Assembler:
         space, ones = self.space, np.ones(self.cells.size)
         entries = self.entries(self.cells, sum(map(mass_pattern, space.parts), ()), ones)
         for dof in space.lumps.values():
-            entries[np.searchsorted(self._keys, dof * (space.size + 1))] += (
-                LUMP_SHARE * self.cells.weights.sum()
-            )
+            entries[self.locate(np.array(dof), np.array(dof))] += LUMP_SHARE * self.cells.weights.sum()
         return self.matrix(entries)

@@ -1,8 +1,11 @@
 """PETSc solves with one matrix and many right-hand sides."""
 
 import gc
+from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cached_property, partial
+from typing import NamedTuple
 from uuid import uuid4
 
 import numpy as np
@@ -25,6 +28,22 @@ _LARGEST_DIRECT_3D = 150_000
 _LARGEST_NATIVE = {1: 10**8, 2: 60_000, 3: 3_000}
 _LARGEST_WHOLE = {1: 10**6, 2: 300_000, 3: 20_000}
 """Nodes, by the mesh's dimension. Up to these, a factorisation shared between ranks solves no faster."""
+_ENTRY = 7e-10
+"""The nominal seconds that one entry of a matrix adds to a product."""
+_SOLVE = {1: 3e-8, 2: 6e-8, 3: 3e-7}, {1: 0.0, 2: 0.4, 3: 0.33}
+_FACTORISE = {1: 3e-7, 2: 2e-6, 3: 1e-5}, {1: 0.0, 2: 0.4, 3: 0.7}
+"""By the mesh's dimension: the nominal seconds for each of 10,000 nodes, and the power that they grow with.
+"""
+_PRODUCTS_AN_ITERATION, _ITERATIONS_A_SET_UP, _ITERATIONS_A_DECADE = 4.0, 4, 0.2
+"""With incomplete factors. The last is for each root of the condition number."""
+_PRECONDITIONING = 100.0
+"""Incomplete factors cut a condition number by about this factor."""
+_FEWEST_ITERATIONS, _MOST_ITERATIONS = 4, 300
+_BLOCK_GAIN = 3.0
+"""Where factors are large, a direct solve of many columns costs each this many times less."""
+_LEAST_TOLERANCE = 1e-12
+_RECALLED = 200
+"""So many of the latest solves and factorisations set their prices."""
 
 
 def is_small(space: Space) -> bool:
@@ -152,6 +171,15 @@ class Factorisation:
                     del database[name]
         self._is_set_up = True
 
+    def demand(self, tolerance: float) -> None:
+        """Have an iteration stop at this share of its first residual."""
+        self._ksp.setTolerances(rtol=tolerance)
+
+    @property
+    def iterations(self) -> int:
+        """Those of the last solve."""
+        return int(self._ksp.getIterationNumber())
+
     def _check_factors(self) -> None:
         """MUMPS is given more room where pivoting has filled what it had set aside.
 
@@ -196,55 +224,190 @@ class Factorisation:
         return owned
 
 
-class LinearSolver:
-    """Solves for corrections that vanish on the `fixed` dofs (a mask).
+class Prices(NamedTuple):
+    """The nominal seconds of a `product` with a matrix, of a direct `solve`, and of a `factorisation`."""
 
-    `blocks` picks a solver that is quick on many columns at once.
-    """
+    product: float
+    solve: float
+    factorisation: float
+
+
+def direct_prices(space: Space, entries: int) -> Prices:
+    """For a matrix of so many entries. A large mesh costs more for each node, since its factors fill in."""
+    size, tdim = space.global_size, space.domain.tdim
+    growth = max(size / 1e4, 0.1 if tdim == 3 else 1.0)
+    if tdim == 3:
+        growth = min(growth, _LARGEST_DIRECT_3D / 1e4)
+    solve, factorisation = (size * rate[tdim] * growth ** power[tdim] for rate, power in (_SOLVE, _FACTORISE))
+    return Prices(entries * _ENTRY, solve, factorisation)
+
+
+class _Route:
+    """One way for PETSc to solve: with some `options`, and on the whole matrix or on the shared one."""
 
     def __init__(
-        self, assembler: Assembler, fixed: Array, *, symmetric: bool, blocks: bool, options: Options
+        self,
+        assembler: Assembler,
+        fixed: Array,
+        used: Array,
+        symmetric: bool,
+        options: Options,
+        is_whole: bool,
     ) -> None:
         self.space = space = assembler.space
-        self._fixed = np.flatnonzero(fixed[: space.owned])
-        self._free = ~(fixed[assembler.rows] | fixed[assembler.columns]) if fixed.any() else slice(None)
-        self._is_whole = space.comm.size > 1 and is_small(space) and "pc_type" not in options
+        self._fixed, self._is_whole = np.flatnonzero(fixed[: space.owned]), is_whole
+        free = used & ~(fixed[assembler.rows] | fixed[assembler.columns])
+        self._free = slice(None) if free.all() else free
         self._units = self._gathered(space.numbers[self._fixed])
         rows, columns = (
             np.append(self._gathered(space.numbers[index[self._free]]), self._units)
             for index in (assembler.rows, assembler.columns)
         )
-        comm, owned = (MPI.COMM_SELF, space.global_size) if self._is_whole else (space.comm, space.owned)
-        options = solver_options(space, symmetric, blocks, options)
+        comm, owned = (MPI.COMM_SELF, space.global_size) if is_whole else (space.comm, space.owned)
         block = space.block if options["pc_type"] == "gamg" else 1
-        self._factors = Factorisation(
+        self.factors = Factorisation(
             comm, (owned, space.global_size), rows, columns, symmetric, options, block
         )
         if block > 1:
-            self._factors.hint(space.rigid_modes()[: space.owned])
-
-    @property
-    def unused(self) -> set[str]:
-        return self._factors.unused
+            self.factors.hint(space.rigid_modes()[: space.owned])
 
     def _gathered(self, local: Array) -> Array:
         return gathered(self.space.comm, local) if self._is_whole else local
 
     def factorise(self, entries: Array) -> None:
-        self._factors.factorise(self._gathered(entries[self._free]), len(self._units))
+        self.factors.factorise(self._gathered(entries[self._free]), len(self._units))
 
     def solve(self, residual: Array) -> Array:
-        """The fields that the matrix takes to `residual`, (size,) or (size, columns), which is spoilt."""
         space = self.space
         if not self._is_whole:
             owned = space.add_to_owners(residual)
             owned[self._fixed] = 0
-            self._factors.solve(owned)
+            self.factors.solve(owned)
             return space.update_ghosts(residual)
         whole = np.zeros((space.global_size, *residual.shape[1:]))
         whole[space.numbers] = residual
         space.comm.Allreduce(MPI.IN_PLACE, whole)
         whole[self._units] = 0
         if residual.ndim == 1:
-            return self._factors.solve(whole)[space.numbers]
-        return shared_out(space.comm, whole.T, lambda part: self._factors.solve(part.T).T).T[space.numbers]
+            return self.factors.solve(whole)[space.numbers]
+        return shared_out(space.comm, whole.T, lambda part: self.factors.solve(part.T).T).T[space.numbers]
+
+
+class Demand(NamedTuple):
+    """What is asked of a time step's matrix: so many `solves`, each with at most this relative `error`.
+
+    `inertia` holds the entries of the mass over the step's length.
+    """
+
+    inertia: Array
+    solves: float
+    error: float
+
+
+class LinearSolver:
+    """Solves for corrections that vanish on the `fixed` dofs (a mask), directly or by iteration.
+
+    `blocks` picks a direct solver that is quick on many columns at once. Entries outside the mask `used` are
+    always zero.
+    """
+
+    def __init__(
+        self,
+        assembler: Assembler,
+        fixed: Array,
+        *,
+        symmetric: bool,
+        blocks: bool,
+        options: Options,
+        used: Array | None = None,
+    ) -> None:
+        self.space = space = assembler.space
+        self._assembler, self._blocks, self._options, self._symmetric = assembler, blocks, options, symmetric
+        used = np.ones(len(assembler.columns), dtype=bool) if used is None else used
+        self._route = partial(_Route, assembler, fixed, used, symmetric)
+        self._direct_prices = direct_prices(space, int(total(space.comm, used.sum())))
+        self._direct_solve = self._direct_prices.solve / (_BLOCK_GAIN if blocks else 1)
+        self._solves = deque[float](maxlen=_RECALLED)
+        self._factorisations = deque[float](maxlen=_RECALLED)
+        self._iterated: Array | None = None
+
+    @cached_property
+    def _direct(self) -> _Route:
+        space = self.space
+        is_whole = space.comm.size > 1 and is_small(space) and "pc_type" not in self._options
+        return self._route(solver_options(space, self._symmetric, self._blocks, self._options), is_whole)
+
+    @cached_property
+    def _krylov(self) -> _Route:
+        method, factors = ("cg", "icc") if self._symmetric else ("gmres", "ilu")
+        options = {"ksp_type": method, "pc_type": "bjacobi", "sub_pc_type": factors}
+        return self._route(options | {"ksp_max_it": _MOST_ITERATIONS}, False)
+
+    @property
+    def unused(self) -> set[str]:
+        return self._direct.factors.unused
+
+    @property
+    def prices(self) -> Prices:
+        """What its solves and factorisations have really cost on average; until then, what direct ones do."""
+        direct, solves, factorisations = self._direct_prices, self._solves, self._factorisations
+        if not (solves and self.may_iterate):
+            return direct
+        return Prices(direct.product, sum(solves) / len(solves), sum(factorisations) / len(factorisations))
+
+    def _iterating_price(self, iterations: float) -> float:
+        return _PRODUCTS_AN_ITERATION * self._direct_prices.product * (1 + iterations)
+
+    @property
+    def may_iterate(self) -> bool:
+        """Whether the factors fill in so much that a few iterations cost less than a solve with them."""
+        is_dear = self._direct_prices.solve > self._iterating_price(_FEWEST_ITERATIONS)
+        return is_dear and not self._options and not self.space.constraints
+
+    def _condition(self, entries: Array, inertia: Array) -> float:
+        """An estimate of the condition number, once the diagonal is scaled to one.
+
+        The mass bounds the least eigenvalue from below. No mode is as narrow as one node, so the ratio is
+        taken over each node's neighbours. A lump without a mass is a single mode, and does not count.
+        """
+        space, matrix = self.space, self._assembler.matrix
+        links = matrix(np.abs(inertia))
+        diagonals = space.summed(np.abs(np.column_stack([matrix(entries).diagonal(), links.diagonal()])))
+        diagonals[list(space.lumps.values())] = 0
+        whole, massive = (diagonals + space.summed(matrix(1.0 * (inertia != 0)) @ diagonals)).T
+        with np.errstate(all="ignore"):
+            return space.largest((whole / massive)[whole > 0])
+
+    def factorise(self, entries: Array, demand: Demand | None = None) -> None:
+        """Prepare solves with this matrix. Told of the `demand`, it iterates where that should cost less."""
+        self._iterated = None
+        if demand and self.may_iterate:
+            condition = self._condition(entries, demand.inertia)
+            # A small residual bounds the error only up to the condition number.
+            tolerance = max(demand.error / max(1.0, condition / _PRECONDITIONING), _LEAST_TOLERANCE)
+            iterations = _ITERATIONS_A_DECADE * condition**0.5 * -np.log10(tolerance)
+            directly = self._direct_prices.factorisation / demand.solves + self._direct_solve
+            if iterations < _MOST_ITERATIONS / 2 and self._iterating_price(iterations) < directly:
+                self._iterated = entries
+                self._krylov.factorise(entries)
+                self._krylov.factors.demand(tolerance)
+                self._factorisations.append(self._iterating_price(_ITERATIONS_A_SET_UP))
+                return
+        self._direct.factorise(entries)
+        self._factorisations.append(self._direct_prices.factorisation)
+
+    def solve(self, residual: Array) -> Array:
+        """The fields that the matrix takes to `residual`, (size,) or (size, columns), which is spoilt."""
+        if (entries := self._iterated) is not None:
+            with suppress(ConvergenceError):
+                columns = [residual] if residual.ndim == 1 else residual.T
+                return np.array([self._iterate(column) for column in columns]).T.reshape(residual.shape)
+            self.factorise(entries)
+        self._solves.append(self._direct_solve)
+        return self._direct.solve(residual)
+
+    def _iterate(self, residual: Array) -> Array:
+        try:
+            return self._krylov.solve(residual.copy())
+        finally:
+            self._solves.append(self._iterating_price(self._krylov.factors.iterations))

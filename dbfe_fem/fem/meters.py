@@ -20,7 +20,7 @@ from dbfe_fem.fem.space import Nodes, Space
 from dbfe_fem.parallel import total
 from dbfe_fem.problem import LUMP, Integral, Part, Problem, Support
 from dbfe_fem.symbolic.expression import COORDINATES, Expression, state, symbol
-from dbfe_fem.symbolic.state import slot_of
+from dbfe_fem.symbolic.state import SPREAD, slot_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,13 +101,13 @@ class MeterEquations:
             return
         tests = {
             axis: self._datum(f"{name}, share {axis}", partial(_values, nodes, axis, share))
-            for axis in (None, *range(domain.gdim))
+            for axis in (None, SPREAD, *range(domain.gdim))
         }
         near = np.flatnonzero(share[nodes.cell_dofs[domain.all_cells()]].any(axis=1)).astype(np.int32)
         to_cells = domain.mesh.topology.connectivity(domain.tdim - 1, domain.tdim)
         beside = np.flatnonzero(np.isin(to_cells.array[to_cells.offsets[:-1]], near)).astype(np.int32)
         for integral in integrals:
-            within = {"cells": near, "facets": beside}.get(integral.support.kind)
+            within = {"cells": near, "nodes": near, "facets": beside}.get(integral.support.kind)
             support = integral.support if within is None else shared.of(integral.support, within)
             yield integral.key, support, integral.expression * tests[integral.test_axis]
 

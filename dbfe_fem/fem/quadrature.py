@@ -9,8 +9,12 @@ from scipy import sparse
 from dbfe_fem.arrays import Array
 from dbfe_fem.fem.space import Nodes, Space
 from dbfe_fem.geometry.domain import SYMMETRIES
+from dbfe_fem.kernels.nonlinear import Shapes
 from dbfe_fem.problem import Support
-from dbfe_fem.symbolic.state import Slot, U
+from dbfe_fem.symbolic.state import SPREAD, Slot, U
+
+_NUDGE = 1e-7
+"""A share of a cell: more than round-off, and too little to change a smooth coefficient."""
 
 
 def coordinate_element(space: Space) -> basix.finite_element.FiniteElement:
@@ -48,6 +52,7 @@ class Sites:
         self.space, self.host_cells, self.reference = space, host_cells, reference
         self.size = len(host_cells) * reference.shape[1]
         self._bases: dict[Slot | tuple[Nodes, int | None], sparse.csr_array] = {}
+        self._dofs: dict[str, Array] = {}
 
     @cached_property
     def cells(self) -> Array:
@@ -78,18 +83,38 @@ class Sites:
         nodes = cell_nodes(self.space, self.host_cells)
         return np.stack([slope @ nodes for slope in slopes], axis=-1)
 
+    def table(self, nodes: Nodes, axis: int | None) -> Array:
+        """The shape functions (1 or cells, 1 or points, dofs), or their derivatives along `axis`."""
+        table = tabulate(nodes.element, self.reference)
+        if axis is None:
+            return table[0]
+        is_linear = nodes.element.dim == self.space.domain.tdim + 1
+        slopes = table[1:, :, :1] if is_linear else table[1:]
+        return sum(self._inverse_jacobians[..., k, axis, None] * slope for k, slope in enumerate(slopes))
+
+    @cached_property
+    def _inverse_jacobians(self) -> Array:
+        return _pseudo_inverse(self._jacobians())
+
+    def shapes(self, slot: Slot) -> Shapes:
+        """A slot's shape functions, on the entries of the state."""
+        space, field = self.space, slot.field
+        if field in space.lumps:
+            dofs = np.full((len(self.host_cells), 1), space.lumps[field])
+            return Shapes(self._dofs.setdefault(field, dofs), np.ones((1, 1, 1)))
+        if field not in self._dofs:
+            self._dofs[field] = space.dofs[field][space.parts[field].cell_dofs[self.host_cells]]
+        return Shapes(self._dofs[field], self.table(space.parts[field], slot.axis))
+
     def nodal_basis(self, nodes: Nodes | None = None, axis: int | None = None) -> sparse.csr_array:
         """The matrix that takes values at the nodes to those here, or to the derivative along `axis`."""
         key = (nodes := nodes or self.space.nodes), axis
         if key not in self._bases:
-            table = tabulate(nodes.element, self.reference)
-            entries = table[0]
-            if axis is not None:
-                inverse = _pseudo_inverse(self._jacobians())
-                entries = sum(inverse[..., k, axis, None] * slope for k, slope in enumerate(table[1:]))
             dofs = nodes.cell_dofs[self.host_cells][:, None, :]
             shape = (len(self.host_cells), self.reference.shape[1], dofs.shape[2])
-            data, columns = (np.broadcast_to(array, shape).flatten() for array in (entries, dofs))
+            data, columns = (
+                np.broadcast_to(array, shape).flatten() for array in (self.table(nodes, axis), dofs)
+            )
             starts = np.arange(self.size + 1, dtype=np.int32 if data.size < 2**31 else np.int64) * shape[2]
             self._bases[key] = sparse.csr_array((data, columns, starts), shape=(self.size, nodes.size))
         return self._bases[key]
@@ -122,6 +147,44 @@ class CellSites(Sites):
     @cached_property
     def sizes(self) -> Array:
         return (_volumes(self._jacobians()) * self._rule_weights).ravel()
+
+
+def nodes_are_a_rule(space: Space) -> bool:
+    """Whether all shape functions have positive integrals. Those at a quadratic triangle's corners do not."""
+    is_simplex = (
+        space.domain.tdim > 1 and len(basix.geometry(space.mesh.basix_cell())) == space.domain.tdim + 1
+    )
+    return space.degree == 1 or not (is_simplex or space.domain.symmetry)
+
+
+class NodalSites(Sites):
+    """The nodes of some cells, each seen from within each of its cells, with the weights of a lumped mass.
+
+    Those are the row sums where they are positive, and else the diagonal, scaled to keep the cell's volume
+    (the lumping of Hinton, Rock and Zienkiewicz).
+    """
+
+    def __init__(self, space: Space, cells: Array) -> None:
+        self._gauss, points = CellSites(space, cells), space.nodes.element.points
+        super().__init__(space, self._gauss.host_cells, points[None])
+        # A coefficient that jumps at a face is taken on this side of it.
+        inside = points + _NUDGE * (points.mean(axis=0) - points)
+        self.x = Sites(space, self.host_cells, inside[None]).x
+        masses = self._masses(space.nodes)
+        lumped = masses.sum(axis=2) if nodes_are_a_rule(space) else np.diagonal(masses, 0, 1, 2)
+        self.weights = (lumped * (masses.sum(axis=(1, 2)) / lumped.sum(axis=1))[:, None]).ravel()
+
+    def _masses(self, nodes: Nodes) -> Array:
+        """Each cell's integrals (cells, points, dofs) of its own shape functions times those of `nodes`."""
+        gauss = self._gauss
+        weights = gauss.weights.reshape(-1, 1, gauss.reference.shape[1])
+        return (weights * gauss.table(self.space.nodes, None).mT) @ gauss.table(nodes, None)
+
+    def table(self, nodes: Nodes, axis: int | None) -> Array:
+        if axis == SPREAD:
+            return self._masses(nodes) / self.weights.reshape(-1, self.reference.shape[1], 1)
+        is_own = nodes is self.space.nodes and axis is None
+        return np.eye(nodes.element.dim)[None] if is_own else super().table(nodes, axis)
 
 
 class FacetSites(Sites):
@@ -193,9 +256,10 @@ def normal_of(axis: int, sites: Sites) -> Array:
 
 
 def rule_on(space: Space, support: Support) -> Sites:
-    """For cells, facets or a lump."""
-    if support.kind == "cells":
-        return CellSites(space, np.unique(support.entities).astype(np.int32))
+    """For cells, their nodes, facets or a lump."""
+    if support.kind in ("cells", "nodes"):
+        rule = CellSites if support.kind == "cells" else NodalSites
+        return rule(space, np.unique(support.entities).astype(np.int32))
     return FacetSites(space, support.entities) if support.kind == "facets" else LumpSite(space)
 
 

@@ -88,12 +88,31 @@ class Terms:
                     )
                     pairs.append((test, slot_of(name).in_space))
             if not rest.is_number(0):
-                slopes = {name: derivative(rest, name) for name in rest.state}
-                self.nonlinear.append(NonlinearTerm(key, sites, test, rest, slopes))
+                self._add_nonlinear(key, sites, test, rest)
         for (sites, is_rate, coefficient), (key, pairs) in shared.items():
             (self.mass if is_rate else self.stiffness).extend(
                 self.separated(key, sites, coefficient, tuple(pairs))
             )
+
+    def _add_nonlinear(self, key: str, sites: Sites, test: Slot, integrand: Expression) -> None:
+        for other in [term for term in self.nonlinear if (term.sites, term.test) == (sites, test)]:
+            self.nonlinear.remove(other)
+            key, integrand = other.key, other.integrand + integrand
+        slopes = {name: derivative(integrand, name) for name in integrand.state}
+        self.nonlinear.append(NonlinearTerm(key, sites, test, integrand, slopes))
+
+    @property
+    def integrands(self) -> dict[Sites, dict[Slot, Expression]]:
+        """Those of the nonlinear terms, by their sites and then by their tests."""
+        integrands: dict[Sites, dict[Slot, Expression]] = {}
+        for term in self.nonlinear:
+            integrands.setdefault(term.sites, {})[term.test] = term.integrand
+        return integrands
+
+    @property
+    def scalars(self) -> set[str]:
+        """The names whose values are alike at all sites."""
+        return {"t", *self.parameters}
 
     @property
     def linear(self) -> list[Term]:
@@ -114,6 +133,11 @@ class Terms:
     def operator_moves(self) -> bool:
         """Whether the mass or the stiffness changes in time."""
         return any("t" in term.coefficient.names for term in (*self.mass, *self.stiffness))
+
+    @property
+    def is_time_invariant(self) -> bool:
+        """Whether it is linear, and only the amplitudes of its loads and boundary values change in time."""
+        return not (self.nonlinear or self.operator_moves or any("t" in t.shape.names for t in self.linear))
 
     def operator_is_uncertain(self, unknowns: Set[str]) -> bool:
         """Whether the matrix of an implicit step differs from draw to draw."""

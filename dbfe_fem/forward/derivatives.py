@@ -9,7 +9,7 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.forward.experiment import Forward, StandIn
 from dbfe_fem.parallel import gathered
-from dbfe_fem.simulator.ensemble import Batch
+from dbfe_fem.simulator.batch import Batch
 from dbfe_fem.simulator.linearised import Linearised
 from dbfe_fem.simulator.traced import Traced
 from dbfe_fem.surrogate.expansions import Responses

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,14 +20,15 @@ from dbfe_fem.reduced.basis import Recipe
 from dbfe_fem.reduced.projection import project
 from dbfe_fem.reduced.reduction import reduce, reduced_price, reduction_cost
 from dbfe_fem.simulator import costs
-from dbfe_fem.simulator.ensemble import Ensemble, Precision
+from dbfe_fem.simulator.ensemble import Ensemble
 from dbfe_fem.simulator.meter import Meter, OverrunError
-from dbfe_fem.simulator.runner import STEPS_SHARE, Runner
+from dbfe_fem.simulator.runner import TIME_SHARE, Runner
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.shared_steps import grid_for_laws, through_uncertain_switches
-from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy
+from dbfe_fem.simulator.step_control import Accuracy
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.plans import Plan
+from dbfe_fem.stochastic.rules import joint_size
 from dbfe_fem.stochastic.unknowns import InputLaw
 from dbfe_fem.surrogate.expansions import LocalExpansion, Responses
 from dbfe_fem.surrogate.forward import Costs, Solved, Tolerance
@@ -35,6 +36,8 @@ from dbfe_fem.surrogate.forward import Costs, Solved, Tolerance
 _LEAST_RETRIES = 2
 _WORTH_OF_EXACTNESS = 0.5
 """Nominal seconds, doubled for each level. The simulator itself never has to be made sharper."""
+_GALERKIN_RUNS, _GALERKIN_SECONDS = 15, 2.0
+"""Galerkin's method may cost twice what a projection would, and so many lone runs and nominal seconds."""
 _ROUGH_STEPS = 10
 _TRACEABLE_LEVELS = 2
 _STEADY_RUNS = 6
@@ -69,12 +72,11 @@ class StandIn:
     def cost(self) -> float:
         return self.forward.runner.price(self.forward.grid, self.reduced)
 
-    def start(self, scores: Array) -> Array | None:
-        """Its fields, if they span the runs at such draws."""
-        if not (self.reduced and self.spanned):
-            return None
-        low, high = self.spanned
-        return self.reduced.fields if np.all(np.abs(scores - (low + high) / 2) <= high - low) else None
+    def guiding(self, scores: Array) -> AbstractContextManager[None]:
+        """Within it, the simulator's runs at such draws start from this stand-in."""
+        low, high = self.spanned or (np.inf, np.inf)
+        spans = bool(self.spanned and np.all(np.abs(scores - (low + high) / 2) <= high - low))
+        return self.forward.runner.guided_by(self.reduced, spans=spans)
 
     def __call__(self, scores: Array, halved: bool = False) -> Responses:
         forward = self.forward
@@ -83,13 +85,8 @@ class StandIn:
         runs = forward.simulator.runs
         forward.evaluations += len(scores)
         responses = forward.respond(scores, grid, self.reduced)
-        # A reduced equation can fail where the full one does not.
-        lost = np.flatnonzero(np.isnan(responses.readings).any(axis=1) & (self.reduced is not None))
-        if len(lost := lost[: _LEAST_RETRIES + int(_WORTH_OF_EXACTNESS / prices.simulator)]):
-            forward.failures -= len(lost)
-            again = forward.respond(scores[lost], grid, None)
-            responses.readings[lost] = again.readings
-            responses.probes[lost] = again.probes
+        if self.reduced:
+            forward.rescue(scores, grid, responses)
         if prices.simulator < prices.lone_run:
             forward.simulator.runs = runs
         return responses
@@ -109,24 +106,40 @@ class Forward:
         self.expansions: dict[int, Expansion] = {}
         self.evaluations = self.failures = self._peaks = 0
         self._chosen: TimeGrid | None = None
-        self._price()
+        self._rescues = _LEAST_RETRIES
 
     def costs(self) -> Costs:
-        return self._costs
+        """By what runs have cost so far."""
+        return Costs(self.runner.lone_price(self.grid), self.runner.price(self.grid))
 
-    def _price(self) -> None:
-        self._costs = Costs(costs.simulator_cost(self.pde, self.grid), self.runner.price(self.grid))
-
-    def fit_steps(self, laws: Sequence[InputLaw], tolerance: Tolerance) -> None:
+    def fit_steps(self, laws: Sequence[InputLaw], tolerance: Tolerance, guide: StandIn | None = None) -> None:
         share = TIME_SHARE * self.pde.problem.solver.tolerance
-        accuracy = Accuracy(share if tolerance.excess else _ROUGH_STEPS * share, tolerance.excess)
-        with self.stopwatch.phase("simulator"):
+        accuracy = Accuracy(_ROUGH_STEPS * share)
+        if tolerance.excess:
+            accuracy = Accuracy(share, tolerance.excess, least=tolerance.least, varying=tolerance.varying)
+        with self.stopwatch.phase("simulator"), self.runner.guided_by(guide.reduced if guide else None):
             # Steps that served more peaks may be far more than these need.
             start = self._chosen if len(laws) >= self._peaks else None
-            self._chosen, self._peaks = grid_for_laws(self.simulator, laws, accuracy, start), len(laws)
+            self._chosen, self._peaks = grid_for_laws(self.runner, laws, accuracy, start), len(laws)
         self.grid = through_uncertain_switches(self.simulator, self._chosen, laws)
-        self.runner.precision = Precision(STEPS_SHARE * accuracy.share, tolerance.least)
-        self._price()
+        self.runner.precision = replace(accuracy.precision, least=tolerance.least)
+
+    def rescue(self, scores: Array, grid: TimeGrid, responses: Responses) -> None:
+        """Put the simulator's runs in the place of reduced ones that failed, the likeliest draws first.
+
+        Where runs are dear, that goes on only while the simulator succeeds about as often as it fails.
+        """
+        lost = np.flatnonzero(np.isnan(responses.readings).any(axis=1))
+        if not len(lost):
+            return
+        cheap = int(_WORTH_OF_EXACTNESS / self.costs().simulator)
+        lost = lost[np.argsort(np.linalg.norm(scores[lost], axis=1))]
+        if len(lost := lost[: cheap + int(np.clip(self._rescues, 0, _LEAST_RETRIES))]):
+            self.failures -= len(lost)
+            again = self.respond(scores[lost], grid, None)
+            responses.readings[lost] = again.readings
+            responses.probes[lost] = again.probes
+            self._rescues += len(lost) - 2 * int(np.isnan(again.readings).any(axis=1).sum())
 
     def fit_stand_in(
         self, scores: Array, runs: int, level: int, evaluations: int, *, is_near: bool, former: StandIn
@@ -135,13 +148,16 @@ class Forward:
         pde, grid, recipe = self.pde, self.grid, Recipe.of_level(level, runs)
         least, each, most = _SPANNING_RUNS
         width = _FIELDS_NEAR_A_PEAK * level if is_near else recipe.most // 2
-        by_reduction = reduction_cost(pde, grid, runs) + evaluations * reduced_price(pde, grid, width)
-        is_worth_it = evaluations * self._costs.simulator > by_reduction + _WORTH_OF_EXACTNESS * 2**level
+        by_reduction = reduction_cost(self.simulator, grid, runs) + evaluations * reduced_price(
+            pde, grid, width
+        )
+        is_worth_it = evaluations * self.costs().simulator > by_reduction + _WORTH_OF_EXACTNESS * 2**level
         spanning = runs + least + each * len(pde.unknowns)
         if is_near and level == 1 and spanning <= most and self.runner.suits_block(grid, spanning):
             recipe = recipe.without_adjoints(spanning)
-        reduced = self._reduce(scores, recipe) if runs and len(pde.unknowns) and is_worth_it else None
-        dearest = self._costs.simulator * (_WORTH_THE_RISK if pde.terms.nonlinear else 1)
+        with self.runner.guided_by(former.reduced if is_near else None):
+            reduced = self._reduce(scores, recipe) if runs and len(pde.unknowns) and is_worth_it else None
+        dearest = self.costs().simulator * (_WORTH_THE_RISK if pde.terms.nonlinear else 1)
         if not reduced or self.runner.price(grid, reduced) > dearest:
             return StandIn(self)
         spanned = (scores.min(axis=0), scores.max(axis=0)) if recipe.adjoints is None else None
@@ -154,7 +170,7 @@ class Forward:
         )
         width = 2 * recipe.most
         price = reduced_price(pde, grid, width) + costs.FLOP * recipe.patches * width**2
-        if whole and (level > _TRACEABLE_LEVELS or price > _WORTH_THE_RISK * self._costs.simulator):
+        if whole and (level > _TRACEABLE_LEVELS or price > _WORTH_THE_RISK * self.costs().simulator):
             return StandIn(self, traceable=whole, is_sharpest=True)
         reduced = self._reduce(scores, recipe) or former.reduced
         is_sharpest = level >= _TRACEABLE_LEVELS + bool(whole)
@@ -167,10 +183,7 @@ class Forward:
         return None
 
     def simulate(self, scores: Array, guide: StandIn | None = None) -> Responses:
-        with (
-            self.stopwatch.phase("simulator"),
-            self.runner.starting_from(guide.start(scores) if guide else None),
-        ):
+        with self.stopwatch.phase("simulator"), (guide or StandIn(self)).guiding(scores):
             return self.respond(scores, self.grid, None)
 
     def moments(self, scores: Array, stand_in: StandIn | None = None) -> tuple[Moments, Array, Array]:
@@ -200,10 +213,14 @@ class Forward:
         return Responses(*np.hsplit(u, [len(self.pde.sensors.times)]))
 
     def expand(self, slot: int, plan: Plan, budget: float, stand_in: StandIn | None = None) -> Solved:
+        reduced = stand_in.reduced if stand_in else None
+        if budget < np.inf and not plan.is_projected and stand_in and stand_in.kind() != "simulator":
+            projecting = joint_size(plan.basis) * stand_in.cost()
+            budget = min(budget, _GALERKIN_RUNS * self.costs().lone_run + _GALERKIN_SECONDS + 2 * projecting)
         meter = Meter(budget)
         try:
             with self.stopwatch.phase("expansion"):
-                solution = self._solve(plan, meter, stand_in.reduced if stand_in else None)
+                solution = self._solve(plan, meter, reduced)
         except (ConvergenceError, OverrunError, np.linalg.LinAlgError) as failure:
             return Solved(meter.spent, failure=str(failure))
         self.expansions[slot] = expansion = solution.expansion

@@ -108,12 +108,16 @@ class JointForward:
     def costs(self) -> Costs:
         return Costs(*map(sum, zip(*(astuple(part.costs()) for part in self.parts), strict=True)))
 
-    def fit_steps(self, laws: Sequence[InputLaw], tolerance: Tolerance) -> None:
-        for part, rows in zip(self.parts, self.readings, strict=True):
-            excess = tolerance.excess and _Share(
-                tolerance.excess, rows, self.readings[-1].stop, len(self.parts)
+    def fit_steps(
+        self, laws: Sequence[InputLaw], tolerance: Tolerance, guide: JointStandIn | None = None
+    ) -> None:
+        guides = guide.parts if guide else [None] * len(self.parts)
+        for part, rows, own in zip(self.parts, self.readings, guides, strict=True):
+            excess, varying = (
+                judge and _Share(judge, rows, self.readings[-1].stop, len(self.parts))
+                for judge in (tolerance.excess, tolerance.varying)
             )
-            part.fit_steps(laws, replace(tolerance, excess=excess))
+            part.fit_steps(laws, replace(tolerance, excess=excess, varying=varying), own)
 
     def unreduced(self) -> JointStandIn:
         return JointStandIn([StandIn(part) for part in self.parts])

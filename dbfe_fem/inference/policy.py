@@ -32,7 +32,7 @@ class Policy:
     waves: int = 4
     """Of climbs while new peaks turn up; and of sharper stand-ins while the error at a peak is large."""
     search_seconds: float = 1.5
-    search_runs: int = 20
+    search_runs: int = 10
     """A part of the search may cost so many seconds and so many lone runs before it is thinned."""
     persistence: float = 20.0
     """How many times that a part may cost when the usual effort has proved too small."""

@@ -67,11 +67,14 @@ def scan(context: Context) -> Scan:
     """The scan grows while it leaves the response unresolved, and growing helps."""
     policy, dimension = context.policy, len(context.posterior.acting)
     fewest, usual, most = policy.scan_sizes
-    count = int(np.clip(context.affordable(), fewest, usual if dimension > 1 else fewest))
     most = int(min(most, policy.persistence * context.affordable(), 1e7 / max(1, dimension)))
-    cube = even_points(max(most, count), dimension, context.rng)
+    cube = even_points(max(most, usual), dimension, context.rng)
+    misfits, sketches = _residuals(context, scan_points(context, cube[:fewest])[0])
+    # Only now is it known what the stand-in costs in the tails, where its steps fail.
+    most = int(min(most, policy.persistence * context.affordable()))
+    count = int(np.clip(context.affordable(), fewest, usual if dimension > 1 else fewest))
     points, log_weights = scan_points(context, cube[:count])
-    misfits, sketches = _residuals(context, points)
+    misfits, sketches = _extended(context, points, misfits, sketches)
     if not np.isfinite(misfits).any():
         raise context.posterior.nowhere_possible()
     influences, former = _influences(context, points[np.isfinite(misfits)]), np.inf
@@ -84,8 +87,7 @@ def scan(context: Context) -> Scan:
         if roughness <= policy.roughness or roughness > _WORTH_GROWING * former or 4 * count > most:
             break
         points, log_weights = scan_points(context, cube[: 4 * count])
-        more = _residuals(context, points[count:])
-        misfits, sketches = np.append(misfits, more[0]), np.vstack([sketches, more[1]])
+        misfits, sketches = _extended(context, points, misfits, sketches)
         count, former = 4 * count, roughness
     # On a plateau of the misfit, the prior says which point is better.
     merits = misfits[sound] ** 2 + 1e-3 * np.sum(points[sound] ** 2, axis=1)
@@ -102,6 +104,12 @@ def scan(context: Context) -> Scan:
         roughness <= policy.roughness,
         float(normalised(log_weights) @ np.isnan(misfits)),
     )
+
+
+def _extended(context: Context, points: Array, misfits: Array, sketches: Array) -> tuple[Array, Array]:
+    """The residuals at all the points, given those at the first of them."""
+    more = _residuals(context, points[len(misfits) :])
+    return np.append(misfits, more[0]), np.vstack([sketches, more[1]])
 
 
 def _residuals(context: Context, points: Array) -> tuple[Array, Array]:

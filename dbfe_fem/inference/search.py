@@ -188,7 +188,7 @@ def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits,
             1, (len(followed) > 1) * followed.misfits / np.sqrt(len(context.posterior.likelihood.observed))
         )
         error = float((leverage * followed.errors)[followed.is_measured].max(initial=0.0))
-        step_error = followed.step_errors.max() * (len(followed) > 1)
+        step_error = followed.step_errors.max() if len(followed) > 1 else 0.0
         if not len(waiting) and max(error, step_error) <= policy.search_error:
             # One peak alone needs fewer steps and fields.
             if were_several and len(followed) == 1:

@@ -44,14 +44,32 @@ class _Shift:
     gains: sparse.csr_array
     spread: Array | None
 
+    def whitened(self, errors: Array) -> Array:
+        return self.likelihood.whiten((self.gains @ errors)[None], self.noise)[0]
+
     def __call__(self, errors: Array) -> float:
-        white = self.likelihood.whiten((self.gains @ errors)[None], self.noise)[0]
+        white = self.whitened(errors)
         whole = float(np.linalg.norm(white))
         if self.spread is None:
             return whole / _STEP_ERROR
         # What no unknown can explain is taken for noise, whose level is known to one part in sqrt(2 m).
         as_noise = whole / (2 * len(white) * _STEP_ERROR**2) ** 0.25
         return max(min(whole, float(np.linalg.norm(self.spread @ white))) / _STEP_ERROR, as_noise)
+
+
+@dataclass(frozen=True, eq=False)
+class _Tilt:
+    """How far errors of u that differ between draws would change their log likelihoods, as a multiple of
+    `_STEP_ERROR`. They meet the whitened `residuals`, which a model that does not fit leaves large and
+    orderly.
+    """
+
+    shift: _Shift
+    residuals: Array
+
+    def __call__(self, errors: Array) -> float:
+        white = self.shift.whitened(errors)
+        return max(float(np.linalg.norm(white)), abs(float(white @ self.residuals))) / _STEP_ERROR
 
 
 def fit_rough_steps(context: Context) -> None:
@@ -82,4 +100,6 @@ def fit_steps(context: Context, laws: list[InputLaw], draws: Array, *, is_one_pe
     is_known = is_one_peak and len(sound) > STEP_DRAWS / 4
     least = _STEP_ERROR / posterior.sensitivity(gains, noise[quiet % len(noise)])
     shift = _Shift(likelihood, scalars, gains, spread if is_known else None)
-    context.forward.fit_steps(laws, Tolerance(shift, float(least)))
+    residuals = likelihood.whiten(likelihood.observed - predicted[[quiet]], scalars)[0]
+    tolerance = Tolerance(shift, float(least), varying=_Tilt(shift, residuals))
+    context.forward.fit_steps(laws, tolerance, context.stand_in)

@@ -43,7 +43,7 @@ def propagate(
         stage("Choosing time steps", 0.05)
         with job.stopwatch.phase("simulator"):
             runner = Runner(simulator := Simulator(job.pde))
-            grid = prior_grid(simulator)
+            grid = prior_grid(runner)
         if method == "mc":
             return _monte_carlo(job, runner, grid, samples or 1000)
         if has_waves(job.pdes, wanted=method == "gpc" or problem.solver.asks_for_expansion):

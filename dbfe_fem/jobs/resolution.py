@@ -16,6 +16,8 @@ from dbfe_fem.simulator.scheme import RICHARDSON
 from dbfe_fem.simulator.time_grid import TimeGrid
 
 _HARMLESS_SHIFT = 0.5
+_DEAR_RUN, _FEWEST_THINNED = 0.3, 16
+"""Finer elements cost some twenty runs. Beyond so many nominal seconds and steps, they get rougher steps."""
 _LARGEST_REFINED = {1: 10**7, 2: 300_000, 3: 30_000}
 
 
@@ -92,7 +94,12 @@ class Resolution:
         finer = Runner(Simulator(pde.again(space.degree + 1)))
         finer.precision = forward.runner.precision
         forward.simulator.runs += 1
-        moved, gain = self._effects(number, self._readings(finer, forward.grid))
+        grid, base = forward.grid, self._base[number]
+        if forward.costs().lone_run > _DEAR_RUN and len(grid.times) > _FEWEST_THINNED:
+            # The error of rough steps is much the same on both meshes, and so drops out of their difference.
+            grid = grid.thinned(forward.simulator.output_times)
+            base = self._readings(forward.runner, grid)
+        moved, gain = self._effects(number, self._base[number] + (self._readings(finer, grid) - base))
         self.evidence += Evidence(0.0, abs(gain))
         remedy = "Refine it near sensors and sources" + (
             ", or set mesh.degree = 2." if space.degree == 1 else "."

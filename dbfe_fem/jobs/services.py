@@ -12,6 +12,7 @@ from dbfe_fem.errors import InputError, log
 from dbfe_fem.fem.admissibility import check_draw
 from dbfe_fem.jobs.common import started
 from dbfe_fem.problem import Problem
+from dbfe_fem.simulator.runner import Runner
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.shared_steps import prior_grid
 from dbfe_fem.stochastic.unknowns import Unknowns, Values
@@ -66,7 +67,7 @@ def _simulator_services(problem: Problem) -> list[Service]:
     with started(problem, 0) as job:
         simulator, unknowns = Simulator(job.pde), job.pde.unknowns
         # One grid for all calls, or the output would jump as the steps change.
-        grid, times = prior_grid(simulator), simulator.output_times
+        grid, times = prior_grid(Runner(simulator)), simulator.output_times
     for warning in job.warnings:
         log.warning("Warning: %s", warning.message)
 

@@ -21,8 +21,9 @@ from dbfe_fem.problem import Problem
 from dbfe_fem.report.maps import Layer, Maps
 from dbfe_fem.report.page import Body, Section, Table, Verdict
 from dbfe_fem.report.solution import probe_table
+from dbfe_fem.simulator.runner import TIME_SHARE, Runner
 from dbfe_fem.simulator.runs import Simulator
-from dbfe_fem.simulator.step_control import TIME_SHARE, Accuracy, choose_grid
+from dbfe_fem.simulator.step_control import Accuracy, run_to_tolerance
 from dbfe_fem.storage.fields_file import of_state, write_fields
 from dbfe_fem.storage.folder import write_readings
 
@@ -105,9 +106,9 @@ def simulate(
         draw = _draw(job.pde, values or {})
         with job.stopwatch.phase("simulator"):
             simulator = Simulator(job.pde)
-            grid = choose_grid(simulator, [draw], Accuracy(TIME_SHARE * problem.solver.tolerance))
+            accuracy = Accuracy(TIME_SHARE * problem.solver.tolerance)
+            grid, fields = run_to_tolerance(Runner(simulator), draw, accuracy)
             times = simulator.frames(grid)
-            fields = simulator.run(draw, grid, times).fields
         probe_values = job.pde.probe_units * at_probes(simulator, fields, times)
         return Simulation(
             values={name: draw[name].item() for name in problem.parameters},

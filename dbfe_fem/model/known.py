@@ -12,9 +12,9 @@ from ufl import classes
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import InputError
 from dbfe_fem.fem.coefficients import Coefficients
-from dbfe_fem.fem.compiling import compiling
 from dbfe_fem.fem.quadrature import CellSites, Sites, normal_of
 from dbfe_fem.fem.space import Space
+from dbfe_fem.kernels.compiling import compiling
 from dbfe_fem.parallel import total
 from dbfe_fem.symbolic.expression import Expression, symbol
 

@@ -106,4 +106,4 @@ def history_of(key: str, given_times: ArrayLike, given_values: ArrayLike, end: f
             f"{key} runs from t = {times[0]:.10g} to {times[-1]:.10g}, but must cover 0 to end = {end:.10g}. "
             "Extend it, or change end."
         )
-    return series(times, values)
+    return series(times, values, "a series")

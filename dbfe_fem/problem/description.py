@@ -24,10 +24,11 @@ if TYPE_CHECKING:
 class Support:
     """Where an integral lives: this rank's cell or facet indices, or (count, gdim) coordinates.
 
-    A "lump" is no part of the mesh: it is the one site of a store's own terms.
+    A "lump" is no part of the mesh: it is the one site of a store's own terms. "nodes" are cells that are
+    integrated at their nodes.
     """
 
-    kind: Literal["cells", "facets", "points", "lump"]
+    kind: Literal["cells", "nodes", "facets", "points", "lump"]
     entities: Array
 
 

@@ -14,7 +14,6 @@ from dbfe_fem.propagation.gauge import ErrorGauge, gauge_width
 from dbfe_fem.propagation.tally import GROUPS, Tally
 from dbfe_fem.reduced.basis import Recipe
 from dbfe_fem.reduced.reduction import reduce, reduced_price, reduction_cost
-from dbfe_fem.simulator import costs
 from dbfe_fem.simulator.ensemble import Ensemble
 from dbfe_fem.stochastic.sobol import sampled_indices
 from dbfe_fem.stochastic.unknowns import stratified_normals, widened
@@ -62,7 +61,7 @@ class DrawByDraw:
         """Of so many draws, in nominal seconds; with the making of the stand-in, if that is still to come."""
         if "stand_in" in vars(self):
             return evaluations * self.runner.price(self.grid, self.stand_in[0])
-        making = reduction_cost(self.pde, self.grid, self._runs)
+        making = reduction_cost(self.runner.simulator, self.grid, self._runs)
         reduced = making + evaluations * reduced_price(self.pde, self.grid, self._width)
         return min(reduced, evaluations * self.runner.price(self.grid))
 
@@ -102,7 +101,7 @@ class DrawByDraw:
         from scipy.stats import qmc
 
         pde, (reduced, error), times = self.pde, self.stand_in, self.runner.simulator.frames(self.grid)
-        budget = max(_LEAST_SECONDS, pde.problem.solver.budget * costs.simulator_cost(pde, self.grid))
+        budget = max(_LEAST_SECONDS, pde.problem.solver.budget * self.runner.simulator.cost(self.grid))
         if self.cost(_FEWEST_DRAWS) > 2 * budget:
             return None
         engines = [qmc.Sobol(len(pde.unknowns), rng=rng) for rng in self._rng.spawn(GROUPS)]

@@ -69,10 +69,6 @@ class Snapshots:
     runs: list[Trajectories]
     times: Array
 
-    def nodal(self) -> tuple[Array, Array]:
-        """u (size, draws, times), and the numbers of those draws."""
-        return np.hstack([run.nodal() for run in self.runs]), np.concatenate([run.rows for run in self.runs])
-
     def state(self, row: int, time: int) -> Array:
         run = next(run for run in self.runs if row in run.rows)
         return run.fields @ run.states[time, np.searchsorted(run.rows, row)]

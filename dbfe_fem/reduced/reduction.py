@@ -13,45 +13,47 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.fem.coefficients import Places
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.quadrature import Sites
-from dbfe_fem.fem.terms import NonlinearTerm, Term
+from dbfe_fem.fem.terms import Term
 from dbfe_fem.parallel import gathered, total
 from dbfe_fem.progress import counted
 from dbfe_fem.reduced.basis import Recipe, ReducedBasis, reduced_basis
+from dbfe_fem.reduced.hyperreduction import hyperreduced
 from dbfe_fem.reduced.patches import PatchedMatrix, Patches
-from dbfe_fem.reduced.regression import Regression, regress
-from dbfe_fem.simulator import costs
+from dbfe_fem.reduced.regression import Regression, regress, sample_size, without_overflow
+from dbfe_fem.simulator import costs, pricing
 from dbfe_fem.simulator.batches import Dense, Operation
-from dbfe_fem.simulator.ensemble import Assembled, AssembledNonlinear, Ensemble
+from dbfe_fem.simulator.ensemble import Assembled, Ensemble
+from dbfe_fem.simulator.nonlinear import Nonlinear
 from dbfe_fem.simulator.runner import Runner
+from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select
 from dbfe_fem.symbolic.expression import Expression
-from dbfe_fem.symbolic.state import Slot, slot_of
+from dbfe_fem.symbolic.state import Slot
 
 _MOST_MODES = 600
 _MOST_NUMBERS = 20_000_000
 """In the projected modes of one term."""
-_SITES_A_MODE = 6
-_LEAST_SITES = 100
 
 
 def reduce(runner: Runner, grid: TimeGrid, draws: Values, count: int, recipe: Recipe) -> Ensemble:
     """From `count` training draws, of which the first are simulated. Collective."""
     basis = reduced_basis(runner, grid, draws, recipe)
     with counted("projecting the equation"):
-        return Reduction(runner.pde, basis, grid, draws, count, recipe).ensemble()
+        terms = runner.simulator.system.nonlinear
+        nonlinear = terms and hyperreduced(runner.pde, terms, basis, draws, count, recipe.tolerance)
+        return Reduction(runner.pde, basis, grid, draws, count, recipe).ensemble(nonlinear)
 
 
-def reduction_cost(pde: Discretisation, grid: TimeGrid, runs: int) -> float:
+def reduction_cost(simulator: Simulator, grid: TimeGrid, runs: int) -> float:
     """A guess in nominal seconds. Adjoint fields and projections cost about twice what the runs do."""
-    return 3 * runs * costs.simulator_cost(pde, grid)
+    return 3 * runs * simulator.cost(grid)
 
 
 def reduced_price(pde: Discretisation, grid: TimeGrid, width: int) -> float:
     """A guess at one draw on so many fields, in nominal seconds. Collective."""
-    width = min(width, pde.space.global_size)
-    sites = min(costs.moving_sites(pde), _sample_size(width) * max(1, len(pde.terms.nonlinear)))
-    return costs.ensemble_cost(pde, grid, Dense(np.zeros(width, dtype=bool)), sites)
+    sites = min(pde.comm.allreduce(pde.cells.size), sample_size(width))
+    return pricing.reduced_price(pde, grid, width, sites)
 
 
 class Reduction:
@@ -77,7 +79,7 @@ class Reduction:
         self._patch_count, self._assembly = recipe.patches, 0.0
         self._patches: dict[Sites, Patches] = {}
 
-    def ensemble(self) -> Ensemble:
+    def ensemble(self, nonlinear: Nonlinear | None) -> Ensemble:
         """Collective."""
         pde, terms, coordinates = self.pde, self.pde.terms, self._coordinates()
         return Ensemble(
@@ -90,12 +92,13 @@ class Reduction:
             [self._vector(term, self.fields) for term in terms.loads],
             [self._vector(term, coordinates) for term in terms.boundary],
             [self._vector(term, coordinates) for term in terms.initial],
-            [self._nonlinear(term) for term in terms.nonlinear],
+            nonlinear,
             pde.sensors.sites.read(self.fields),
             pde.probes.read(self.fields),
             self.fields,
             terms.is_symmetric,
             self._assembly,
+            pde.seeks_stability,
         )
 
     def _coordinates(self) -> Array:
@@ -138,10 +141,10 @@ class Reduction:
 
         def snapshots(rows: slice | Array, which: Array) -> Array:
             places = self.pde.coefficients.places(term.sites, term.shape.names, rows)
-            return _finite(places.evaluate(term.shape, select(draws, which), len(which)))
+            return without_overflow(places.evaluate(term.shape, select(draws, which), len(which)))
 
         most = min(_MOST_MODES, _MOST_NUMBERS // max(1, size))
-        return self._regress(term.sites, snapshots, self.count, assemble, most=most, sample_size=_sample_size)
+        return self._regress(term.sites, snapshots, self.count, assemble, most=most)
 
     def _certain(self, term: Term, assemble: Callable[[Array], Array]) -> Assembled | None:
         if not term.shape.names.isdisjoint({"t", *self.draws}):
@@ -166,7 +169,7 @@ class Reduction:
             )
             matrix = PatchedMatrix.of(tests, trials, patches.weights)
             places, rest = self._about_typical(term, patches, assemble, matrix)
-            self._assembly += tests.size * self.width / 2
+            self._assembly += costs.FLOP * tests.size * self.width / 2
             return Assembled(term, places, replace(matrix, rest=rest), matrix.pull)
         learnt = self._learn(term, assemble, self.width**2)
 
@@ -225,60 +228,6 @@ class Reduction:
         rule = self._quadrature(term.sites, term.test, tests, learnt)
         return Assembled.vector(term, self._places(term.sites, term.shape, learnt.rows), rule)
 
-    def _nonlinear(self, term: NonlinearTerm) -> AssembledNonlinear:
-        sites, times, (u, simulated) = term.sites, self.basis.snapshots.times, self.basis.snapshots.nodal()
-        known = {
-            name: (np.gradient(u, times, axis=2) if slot_of(name).is_rate else u).reshape(
-                len(u), len(simulated) * len(times)
-            )
-            for name in term.slopes
-        }
-        # Each state with its own draw, and then with others, since parameters are cheap to vary.
-        own = np.arange(len(simulated) * len(times))
-        states, rows_of_draws = np.tile(own, 2), np.append(simulated[own // len(times)], own % self.count)
-        draws = select(self.draws, rows_of_draws) | {"t": times[states % len(times)]}
-
-        def snapshots(rows: slice | Array, which: Array) -> Array:
-            state = {
-                name: sites.basis(slot_of(name))[rows] @ known[name][:, states[which]] for name in term.slopes
-            }
-            places = self.pde.coefficients.places(sites, term.integrand.names, rows)
-            places = replace(places, known=places.known | state)
-            return _finite(places.evaluate(term.integrand, select(draws, which), len(which)))
-
-        # The sample must tell all the fields apart, so it follows them too.
-        leverage = sites.weights * np.sum(
-            (sites.basis(term.test) @ (self.fields @ _sketch(self.width))) ** 2, axis=1
-        )
-        learnt = self._regress(
-            sites,
-            snapshots,
-            len(states),
-            partial(self._tested, sites, term.test, self.fields),
-            most=2 * self.width,
-            sample_size=lambda modes: _sample_size(max(modes, self.width)),
-            importance=leverage / (float(total(self.pde.comm, leverage.sum())) + 1e-300),
-        )
-        rule = self._quadrature(sites, term.test, self.fields, learnt)
-        trials = {name: self._table(sites, slot_of(name), self.fields, learnt.rows) for name in term.slopes}
-        return AssembledNonlinear(
-            term,
-            self._places(sites, term.integrand, learnt.rows),
-            trials,
-            rule,
-            lambda name, slopes: ((slopes.T[:, None] * rule.T) @ trials[name]).reshape(slopes.shape[1], -1),
-        )
-
 
 def _sketch(width: int) -> Array:
     return np.random.default_rng(0).standard_normal((width, 8))
-
-
-def _sample_size(modes: int) -> int:
-    return _LEAST_SITES + _SITES_A_MODE * modes
-
-
-def _finite(values: Array) -> Array:
-    """A draw in the far tail may overflow, and is then not learnt from."""
-    is_sound = values.min(initial=0.0) > -1e150 and values.max(initial=0.0) < 1e150
-    return values if is_sound else np.where(np.abs(values) < 1e150, values, 0.0)

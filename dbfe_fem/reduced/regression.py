@@ -23,6 +23,7 @@ _SNAPSHOTS_A_MODE = 3
 _GROWTH = 9
 """Too few snapshots show only some of the modes, so the next try has this many for each."""
 _LOOKS = 12
+_LEAST_SITES, _SITES_A_MODE = 100, 6
 
 type Snapshots = Callable[[slice | Array, Array], Array]
 """The values (rows, which) at some of this rank's sites, of some of the snapshots."""
@@ -43,6 +44,17 @@ class Regression:
     fit: Array
 
 
+def sample_size(modes: int) -> int:
+    """The sites that tell so many modes apart."""
+    return _LEAST_SITES + _SITES_A_MODE * modes
+
+
+def without_overflow(values: Array) -> Array:
+    """A draw in the far tail may overflow, and is then not learnt from."""
+    is_sound = values.min(initial=0.0) > -1e150 and values.max(initial=0.0) < 1e150
+    return values if is_sound else np.where(np.abs(values) < 1e150, values, 0.0)
+
+
 def regress(
     sites: Sites,
     snapshots: Snapshots,
@@ -51,13 +63,10 @@ def regress(
     *,
     tolerance: float,
     most: int,
-    sample_size: Callable[[int], int],
-    importance: Array | float = 0.0,
 ) -> Regression:
     """At most `most` modes, for `count` snapshots. Collective.
 
-    `assemble` takes values (sites, k) to (k, n). `sample_size` is given the number of modes. Sites are picked
-    where the modes are large, and where their own `importance` is.
+    `assemble` takes values (sites, k) to (k, n). Sites are picked where the modes are large.
     """
     comm = sites.space.comm
     picks = _spanning(sites, snapshots, count, tolerance, most)
@@ -67,7 +76,7 @@ def regress(
         exact.append(assemble(values))
         sizes = np.abs(values)
         energy += sizes @ (1 / (comm.allreduce(np.ones(len(sizes)) @ sizes) + 1e-300))
-    rows, chances = weighted_rows(sites, energy / len(picks) + importance, sample_size(len(picks)))
+    rows, chances = weighted_rows(sites, energy / len(picks), sample_size(len(picks)))
     modes = gathered(comm, snapshots(rows, picks))
     weighted = modes / np.sqrt(chances)[:, None]
     lengths = np.linalg.norm(weighted, axis=0) + 1e-300

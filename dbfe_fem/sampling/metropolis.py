@@ -99,7 +99,8 @@ class Sampler:
         chains = len(self.walkers.points)
         kept, accepted_in_all, done = [], 0, 0
         while done < moves:
-            length = min(CYCLE, moves - done)
+            # Once the moves are tuned, longer cycles need fewer calls of the target.
+            length = min(CYCLE if adapt else 8 * CYCLE, moves - done)
             jumps = ceil(length * self.ladder.jump_share - 0.5)
             rungs = self.ladder.choose(length * chains, self.rng, jumps=0).reshape(length, chains)
             rungs[:jumps] = 0

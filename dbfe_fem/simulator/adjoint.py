@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dbfe_fem.arrays import Array, evenly
-from dbfe_fem.fem.linear_solver import LinearSolver
+from dbfe_fem.fem.linear_solver import Demand, LinearSolver
 from dbfe_fem.simulator.stepper import Stepper
 from dbfe_fem.simulator.time_grid import TimeGrid
 
@@ -17,6 +17,8 @@ _SHORTEST_SHARE = 1e-5
 _STEPS_OF_A_LENGTH = {True: 3, False: 8}
 """By whether the operator is symmetric: diffusion has a time scale for each length, and a flow has many."""
 _MOST_COLUMNS, _MOST_PROBES = 64, 8
+_ERROR = 1e-3
+"""What an iterative solve may leave of a field, which only has to point the right way."""
 
 
 def adjoint_fields(
@@ -34,9 +36,12 @@ def adjoint_fields(
     points = sparse.vstack(
         [pde.sensors.sites.rows, pde.probes.rows[evenly(pde.probes.count, _MOST_PROBES * bool(level))]]
     )
-    mixing = np.eye(points.shape[0])
-    if len(mixing) > _MOST_COLUMNS:
-        mixing = np.random.default_rng(0).standard_normal((len(mixing), _MOST_COLUMNS))
+    count = points.shape[0]
+    mixing = (
+        np.eye(count)
+        if count <= _MOST_COLUMNS
+        else np.random.default_rng(0).standard_normal((count, _MOST_COLUMNS))
+    )
     loads, steps = points.T @ mixing, _STEPS_OF_A_LENGTH[pde.terms.is_symmetric]
     # Few sensors can afford many steps.
     more = int(level * np.clip(_MOST_COLUMNS / 4 / max(1, loads.shape[1]), 0.5, 4))
@@ -44,7 +49,7 @@ def adjoint_fields(
         mass, matrix = (
             pde.assembler.matrix(entries).T.tocsr() for entries in stepper.linearised(u, instant, step)
         )
-        solver.factorise(matrix.data)
+        solver.factorise(matrix.data, Demand(mass.data / step, loads.shape[1] * (steps + more), _ERROR))
         fields = []
         for _ in range(steps + more if step < np.inf else 1):
             fields.append(solver.solve(loads))

@@ -1,34 +1,29 @@
-"""Linear algebra on a batch of small systems, one a draw.
+"""Linear algebra on a batch of systems, one for each draw.
 
-Vectors are (draws, size) and matrices are their `entries`, (draws, entries). Matrices that no draw changes
-have one row, and are factorised once for all draws.
+Vectors are (draws, size) and matrices are their `entries`, (draws, entries). A matrix that serves all draws
+has one row, and is factorised once.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar
+from functools import cached_property, partial
+from typing import Any, ClassVar, Literal
 
 import numpy as np
-from scipy import sparse
+from mpi4py import MPI
 from scipy.linalg import lapack
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
-from dbfe_fem.fem.linear_solver import Factorisation
+from dbfe_fem.fem.linear_solver import Demand, Prices
+from dbfe_fem.kernels import sparse
+from dbfe_fem.kernels.dense import solved
+from dbfe_fem.parallel import total
+from dbfe_fem.simulator.costs import FLOP, LANE, NUMBER
 
 type Operation = Callable[[Array], Array]
-
-_KEPT_FACTORISATIONS = 8
-
-
-def _inverses(matrices: Array) -> Array:
-    """NaN for one that is singular."""
-    try:
-        return np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:
-        return np.nan * matrices if len(matrices) == 1 else np.vstack([_inverses(m[None]) for m in matrices])
+type Product = Callable[..., Array]
+"""A product with some vectors, plus an optional offset."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +35,7 @@ class Dense:
 
     fixed: Array
     inverts: bool = True
-    kept: ClassVar[int] = _KEPT_FACTORISATIONS
+    order: ClassVar[Literal["C", "F"]] = "C"
 
     @property
     def entries(self) -> int:
@@ -51,16 +46,28 @@ class Dense:
         """How many numbers one draw's factorisation holds."""
         return self.entries
 
+    @property
+    def prices(self) -> Prices:
+        product = (self.entries + 5 * len(self.fixed)) * NUMBER / 2
+        return Prices(product, product, self.entries * (len(self.fixed) * 3 * FLOP + 16 * NUMBER))
+
+    def largest(self, vectors: Array) -> Array:
+        norms = np.abs(vectors).max(axis=1, initial=0.0)
+        return norms + 0 * norms
+
     def transposed(self, entries: Array) -> Array:
         return entries.reshape(len(entries), len(self.fixed), -1).mT.reshape(entries.shape)
 
-    def multiplier(self, entries: Array) -> Operation:
+    def multiplier(self, entries: Array) -> Product:
         matrices = entries.reshape(len(entries), len(self.fixed), len(self.fixed))
-        if len(matrices) == 1:
-            return lambda vectors: vectors @ matrices[0].T
-        return lambda vectors: (matrices @ vectors[:, :, None])[:, :, 0]
 
-    def solver(self, entries: Array) -> Operation:
+        def multiply(vectors: Array, offset: Array | None = None) -> Array:
+            products = vectors @ matrices[0].T if len(matrices) == 1 else np.matvec(matrices, vectors)
+            return products if offset is None else products + offset
+
+        return multiply
+
+    def solver(self, entries: Array, count: int, demand: Demand | None = None) -> Operation:
         """By the inverse, since NumPy multiplies a batch of matrices and cannot substitute with one."""
         size, held = len(self.fixed), int(self.fixed.sum())
         free = entries.reshape(len(entries), size, size)[:, held:, held:]
@@ -74,139 +81,111 @@ class Dense:
                 return solutions
 
             return solve
-        inverses = _inverses(free)
-        return self.multiplier(np.pad(inverses, ((0, 0), (held, 0), (held, 0))) if held else inverses)
+        inverses = np.zeros((len(free), size, size))
+        inverses[:, held:, held:] = solved(free, np.eye(size - held)[None])
+        return self.multiplier(inverses)
 
 
 @dataclass(frozen=True, eq=False)
-class Banded:
-    """Matrices with entries at `rows` and `columns`, sorted. A batch is one long band for LAPACK."""
+class Sparse:
+    """Matrices with entries at `rows` and `columns`, which are sorted. A solve leaves the `fixed` dofs at 0."""
 
     fixed: Array
     rows: Array
     columns: Array
-    is_symmetric: bool
-    kept: ClassVar[int] = _KEPT_FACTORISATIONS
+    order: ClassVar[Literal["C", "F"]] = "F"
 
     @property
     def entries(self) -> int:
         return len(self.rows)
 
     @cached_property
-    def _free(self) -> Array:
-        return ~(self.fixed[self.rows] | self.fixed[self.columns])
-
-    @cached_property
-    def width(self) -> int:
-        return int(np.abs(self.rows - self.columns).max())
-
-    @property
-    def numbers(self) -> int:
-        """How many numbers one draw's factorisation holds."""
-        return len(self.fixed) * (3 * self.width + 1)
+    def _compressed(self) -> tuple[Array, Array]:
+        starts = np.searchsorted(self.rows, np.arange(len(self.fixed) + 1))
+        return starts.astype(np.int32), self.columns.astype(np.int32)
 
     @cached_property
     def _mirrored(self) -> Array:
         return np.lexsort((self.rows, self.columns))
 
     def transposed(self, entries: Array) -> Array:
-        return entries if self.is_symmetric else entries[:, self._mirrored]
+        return entries[:, self._mirrored]
 
-    def multiplier(self, entries: Array) -> Operation:
-        count, size = len(entries), len(self.fixed)
-        offsets = np.arange(count, dtype=np.int32)[:, None]
-        starts = np.searchsorted(self.rows, np.arange(size)).astype(np.int32) + self.entries * offsets
-        columns = self.columns.astype(np.int32) + size * offsets
-        parts = (entries.ravel(), columns.ravel(), np.append(starts, np.int32(entries.size)))
-        matrix = sparse.csr_array(parts, shape=(count * size,) * 2)
-        if count == 1:
-            return lambda vectors: (matrix @ vectors.T).T
-        return lambda vectors: (matrix @ vectors.ravel()).reshape(count, size)
+    def multiplier(self, entries: Array) -> Product:
+        return sparse.multiplier(*self._compressed, entries)
 
-    def solver(self, entries: Array) -> Operation:
-        # One draw's NaN would run along the band, into all the draws after it.
-        sound = np.isfinite(entries.sum(axis=1))
-        if self.fixed.any() or not sound.all():
-            entries = np.where(self._free & sound[:, None], entries, self.rows == self.columns)
-        substitute, length, has_fixed = (
-            self._factorise(entries),
-            len(sound) * len(self.fixed),
-            self.fixed.any(),
-        )
-
-        def solve(vectors: Array) -> Array:
-            lost = ~(np.isfinite(vectors.sum(axis=1)) & sound)
-            if has_fixed:
-                vectors[:, self.fixed] = 0
-            if any_lost := lost.any():
-                vectors[lost] = 0
-            solutions = substitute(vectors.reshape(-1, length).T).T.reshape(vectors.shape)
-            if any_lost:
-                solutions[lost] = np.nan
-            return solutions
-
-        return solve
-
-    def _band(self, entries: Array, diagonal: int, height: int) -> Array:
-        """LAPACK's band storage, with the main diagonal in row `diagonal`. What lies outside is left out."""
-        places = diagonal + self.rows - self.columns
-        kept = (places >= 0) & (places < height)
-        # Gathering is several times faster than scattering; the empty places all gather one zero.
-        sources = np.full(len(self.fixed) * height, self.entries)
-        sources[(self.columns * height + places)[kept]] = np.flatnonzero(kept)
-        return np.hstack([entries, np.zeros((len(entries), 1))]).take(sources, axis=1).reshape(-1, height).T
-
-    def _factorise(self, entries: Array) -> Operation:
-        with suppress(ConvergenceError):
-            if self.is_symmetric:
-                return self._cholesky(entries)
-        width = self.width
-        if width == 1 and entries.size > 4:
-            above, middle, below = self._band(entries, 1, 3)
-            factors = _checked(lapack.dgttrf(below[:-1], middle, above[1:]))
-            return lambda sides: lapack.dgttrs(*factors, sides, overwrite_b=True)[0]
-        band = self._band(entries, 2 * width, 3 * width + 1)
-        lu, pivots = _checked(lapack.dgbtrf(band, width, width, overwrite_ab=True))
-        return lambda sides: lapack.dgbtrs(lu, width, width, sides, pivots, overwrite_b=True)[0]
-
-    def _cholesky(self, entries: Array) -> Operation:
-        band = self._band(entries, 0, self.width + 1)
-        if self.width == 1:
-            factors = _checked(lapack.dpttrf(band[0], band[1, :-1]))
-            return lambda sides: lapack.dpttrs(*factors, sides, overwrite_b=True)[0]
-        (factor,) = _checked(lapack.dpbtrf(band, lower=True, overwrite_ab=True))
-        return lambda sides: lapack.dpbtrs(factor, sides, lower=True, overwrite_b=True)[0]
-
-
-def _checked(returned: tuple[Array, ...]) -> tuple[Array, ...]:
-    if returned[-1]:
-        raise ConvergenceError("the matrix is singular")
-    return returned[:-1]
+    def largest(self, vectors: Array) -> Array:
+        return sparse.largest(vectors)
 
 
 @dataclass(frozen=True, eq=False)
-class Sparse(Banded):
-    """The same matrices, factorised by PETSc, one draw at a time. Each factorisation replaces the last."""
+class Small(Sparse):
+    """Matrices whose `factors` stay in the cache, where all draws are factorised side by side."""
 
-    factors: Factorisation
-    kept: ClassVar[int] = 1
+    factors: sparse.BatchedLU
 
     @property
     def numbers(self) -> int:
-        return 1 << 40
+        """How many numbers one draw's factorisation holds."""
+        return self.factors.numbers
 
-    def solver(self, entries: Array) -> Operation:
-        if not np.isfinite(entries).all():
-            raise ConvergenceError("the matrix is not finite")
-        unit = (self.rows == self.columns) * np.abs(entries).max()
-        self.factors.factorise(np.where(self._free, entries[0], unit), 0)
+    @property
+    def prices(self) -> Prices:
+        vector, factors = 12 * len(self.fixed), self.factors
+        counts = self.entries + vector, factors.numbers + vector, 8 * factors.numbers + factors.operations
+        return Prices(*(count * LANE for count in counts))
 
-        def solve(vectors: Array) -> Array:
-            vectors[:, self.fixed] = 0
-            self.factors.solve(vectors[0] if len(vectors) == 1 else vectors.T)
-            return vectors
-
-        return solve
+    def solver(self, entries: Array, count: int, demand: Demand | None = None) -> Operation:
+        return self.factors.factorised(entries, count)
 
 
-type Algebra = Dense | Banded
+@dataclass(eq=False)
+class _Factorised:
+    """The matrix whose factors a solver of PETSc's holds just now."""
+
+    entries: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Large(Sparse):
+    """Matrices on this rank's cells, of which a `petsc` solver on `comm` holds one at a time, for all draws."""
+
+    comm: MPI.Comm
+    petsc: Any
+    numbers: ClassVar[int] = 1 << 40
+
+    @cached_property
+    def _held(self) -> _Factorised:
+        return _Factorised()
+
+    @property
+    def prices(self) -> Prices:
+        return Prices(*self.petsc.prices)
+
+    def largest(self, vectors: Array) -> Array:
+        norms = sparse.largest(vectors)
+        if self.comm.size > 1:
+            norms = total(self.comm, np.nan_to_num(norms, nan=np.inf), MPI.MAX)
+            norms[norms == np.inf] = np.nan
+        return norms
+
+    def solver(self, entries: Array, count: int, demand: Demand | None = None) -> Operation:
+        return partial(self._solve, entries, demand)
+
+    def _solve(self, entries: Array, demand: Demand | None, vectors: Array) -> Array:
+        if self._held.entries is not entries:
+            self._held.entries = None
+            if np.isnan(self.largest(entries)).any():
+                raise ConvergenceError("the matrix is not finite")
+            self.petsc.factorise(entries[0], demand)
+            self._held.entries = entries
+        lost = np.isnan(self.largest(vectors))
+        if len(vectors) == 1:
+            return np.nan * vectors if lost[0] else self.petsc.solve(vectors[0])[None]
+        vectors[lost] = 0
+        solutions = self.petsc.solve(vectors.T).T
+        solutions[lost] = np.nan
+        return solutions
+
+
+type Algebra = Dense | Small | Large

@@ -5,6 +5,7 @@ of the full equations' residuals is solved for new fields, until the runs no lon
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -16,19 +17,22 @@ from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.fem.terms import Term, is_symmetric
 from dbfe_fem.low_rank import leading_eigenvectors
 from dbfe_fem.parallel import on_root, total
-from dbfe_fem.simulator import costs
+from dbfe_fem.simulator.batch import Batch
 from dbfe_fem.simulator.batches import Dense
-from dbfe_fem.simulator.ensemble import Assembled, Batch, Ensemble, Precision
+from dbfe_fem.simulator.ensemble import EXACT, Assembled, Ensemble, Precision
+from dbfe_fem.simulator.linear_march import LinearMarch
 from dbfe_fem.simulator.meter import Meter
+from dbfe_fem.simulator.pricing import march_price, residual_cost
 from dbfe_fem.simulator.recorder import Recorder
-from dbfe_fem.simulator.scheme import Scheme
 from dbfe_fem.simulator.subspace import Subspace
-from dbfe_fem.simulator.time_grid import Instant, TimeGrid
+from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Values
 
 _LENGTH_RATIO = 30.0
 """Stages whose lengths are within this factor share a factorisation."""
-_MOST_SKETCHES = 12
+_SPAN_OF_A_SHIFT = 3000.0
+"""One factorisation serves time scales within this factor."""
+_MOST_SKETCHES, _STAGES_A_SKETCH = 12, 2000
 _ADMITTED = 0.003
 """The share of a pass's solutions that its new fields may leave out."""
 _PROGRESS = 4.0
@@ -36,6 +40,9 @@ _PROGRESS = 4.0
 _SPREAD_SHARE = 0.003
 """The most that an error may be of how much the runs differ."""
 _ROUND_OFF = 1e-10
+_MARCHES_A_PASS = 4
+"""A pass costs as much as so many marches, since it also sketches and compares their states."""
+_FEWEST_PASSES = 8
 _FIELDS_A_DRAW, _USUAL_FIELDS, _USUAL_PASSES = 12, 100, 12
 """What draws far apart need, and the most that a guess allows for."""
 
@@ -43,14 +50,16 @@ _FIELDS_A_DRAW, _USUAL_FIELDS, _USUAL_PASSES = 12, 100, 12
 def block_cost(pde: Discretisation, grid: TimeGrid, count: int, has_start: bool) -> float:
     """A guess in nominal seconds. Infinite if the equation does not suit."""
     terms, unknowns = pde.terms, pde.unknowns
-    if terms.nonlinear or terms.operator_moves or any("t" in term.shape.names for term in terms.linear):
+    if not terms.is_time_invariant:
         return np.inf
     operators = (*terms.mass, *terms.stiffness)
     matrices = sum(min(count, 1 + len(unknowns.variables(term.shape.names))) for term in operators)
-    groups = len(_groups(grid))
-    factorisations = groups * costs.factorisation_cost(pde)
+    groups = len(_shifts(grid, _groups(grid)))
+    factorisations = groups * pde.prices.factorisation
     width = min(_FIELDS_A_DRAW * count, _USUAL_FIELDS)
-    passes = min(groups * width / _sketches(count), _USUAL_PASSES) / (2 if has_start else 1)
+    passes = np.clip(groups * width / _sketches(grid, count), _FEWEST_PASSES, _USUAL_PASSES) / (
+        2 if has_start else 1
+    )
     return factorisations + passes * _pass_cost(pde, grid, count, matrices, width // 2)
 
 
@@ -64,16 +73,37 @@ def _groups(grid: TimeGrid) -> list[Array]:
     return [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
 
 
-def _sketches(count: int) -> int:
-    return min(_MOST_SKETCHES, 2 + count)
+def _shifts(grid: TimeGrid, groups: list[Array]) -> list[tuple[int, float]]:
+    """Each group's number, with the rate of a step that its residuals are solved for.
+
+    The solves are to find where the runs go over several steps, and not over one. So the steps lie between
+    the group's shortest stage and all of its time, and a long group has several, as in a rational Krylov
+    method.
+    """
+    shifts = []
+    for number, rows in enumerate(groups):
+        lengths = grid.stage_lengths[rows]
+        if lengths[0] == np.inf:
+            shifts.append((number, 0.0))
+            continue
+        count = 1 + int(np.log(lengths.sum() / lengths.min()) / np.log(_SPAN_OF_A_SHIFT))
+        shifts += [
+            (number, 1 / step) for step in np.geomspace(lengths.min(), lengths.sum(), 2 * count + 1)[1::2]
+        ]
+    return shifts
+
+
+def _sketches(grid: TimeGrid, count: int) -> int:
+    """More draws, or more stages, have more to show in one pass."""
+    return min(_MOST_SKETCHES, 2 + count + len(grid.stage_lengths) // _STAGES_A_SKETCH)
 
 
 def _pass_cost(pde: Discretisation, grid: TimeGrid, count: int, matrices: int, width: int) -> float:
-    march = costs.batch_overhead(grid) + count * costs.ensemble_cost(
-        pde, grid, Dense(np.zeros(width, bool)), 0
-    )
+    march = count * _MARCHES_A_PASS * march_price(grid, width)
     # A solve of few columns costs about two more, and orthogonalising as much as three more matrices.
-    return march + costs.residual_cost(pde, len(_groups(grid)) * (2 + _sketches(count)), 3 + matrices, width)
+    return march + residual_cost(
+        pde, len(_shifts(grid, _groups(grid))) * (2 + _sketches(grid, count)), 3 + matrices, width
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +132,16 @@ class _Part:
         return Assembled.certain(self.term, self.weights @ projected.reshape(self.weights.shape[1], -1))
 
 
+class _Sketch(NamedTuple):
+    """For each draw, s random combinations of some stages: of their `states` and `rates` (draws, w, s), and
+    of the amplitudes of their `loads` (draws, loads, s). A residual is linear in these.
+    """
+
+    states: Array
+    rates: Array
+    loads: Array
+
+
 class Block:
     """Collective. It stops at the `meter`'s budget."""
 
@@ -124,26 +164,25 @@ class Block:
         """
         pde, subspace, groups = self.pde, self.subspace, _groups(self.grid)
         matrices, recorder = sum(map(len, subspace.projected.values())), Recorder(pde.sensors, self.grid)
-        softnesses = [self._factorise(number, rows) for number, rows in enumerate(groups)]
+        shifts = _shifts(self.grid, groups)
+        softnesses = [self._factorise(number, rate) for number, (_, rate) in enumerate(shifts)]
         if start is not None:
             subspace.include(start * ~pde.fixed[:, None])
         earlier: list[tuple[float, Array, Array]] = []
         while True:
             self.meter.spend(_pass_cost(pde, self.grid, self.count, matrices, subspace.width))
-            states, stages, rates = self._march()
+            states, sketches = self._march(groups)
             readings = recorder.of(pde.sensors.sites.read(subspace.fields) @ states.mT).T
             allowed, at_readings = _allowed(states, precision)
             errors = [
-                pde.block_solver(number).solve(
-                    self._residuals(rows, stages, rates, softnesses[number] / allowed)
-                )
-                for number, rows in enumerate(groups)
+                pde.block_solver(number).solve(self._residuals(sketches[group], softnesses[number] / allowed))
+                for number, (group, _) in enumerate(shifts)
             ]
             norms = np.array([pde.rms(some) for some in errors])
             if not np.isfinite(residual := float(np.linalg.norm(norms))):
                 raise ConvergenceError("the solution is not finite")
             # With nothing left to gain, a residual stops falling.
-            is_done = residual * np.sqrt(len(stages)) < 0.01
+            is_done = residual * np.sqrt(len(self.grid.stage_lengths)) < 0.01
             if rougher := [place for place, one in enumerate(earlier) if one[0] > _PROGRESS * residual]:
                 earlier = earlier[rougher[-1] :]
                 change = np.linalg.norm(states - subspace.padded(earlier[0][1]), axis=2)
@@ -184,13 +223,11 @@ class Block:
         )
         return np.eye(len(gram)) if total(comm, is_lost) or not kept.size else kept
 
-    def _factorise(self, number: int, stages: Array) -> Array:
-        """The draws' mean operator, for a group of stages. Returns how much softer each draw's own may be,
+    def _factorise(self, number: int, rate: float) -> Array:
+        """The draws' mean operator, for a step at that rate. Returns how much softer each draw's own may be,
         and so by how much a solve may understate its error.
         """
-        space, lengths = self.pde.space, self.grid.stage_lengths[stages]
-        # The solves are to find where the runs go over several steps, and not over one.
-        rate = (lengths.sum() * lengths.min()) ** -0.5
+        space = self.pde.space
         parts = (*self.mass, *self.stiffness)
         weights = np.hstack([part.scaled_weights * (rate if part in self.mass else 1) for part in parts])
         matrices = [matrix for part in parts for matrix in part.matrices]
@@ -201,36 +238,38 @@ class Block:
         ratios = [np.max(some.mean(axis=1, keepdims=True) / some, axis=0) for some in own]
         return total(space.comm, np.max([np.ones(self.count), *ratios], axis=0), MPI.MAX)
 
-    def _march(self) -> tuple[Array, Array, Array]:
-        """On the present fields: the states after each step, and the states and rates at each stage."""
-        subspace, stages, rates = self.subspace, [], []
+    def _march(self, groups: list[Array]) -> tuple[Array, list[_Sketch]]:
+        """On the present fields: the states after each step, and a sketch of each group of stages."""
+        subspace, count, width = self.subspace, self.count, self.subspace.width
         mass, stiffness = ([p.on(subspace.projected[p]) for p in ps] for ps in (self.mass, self.stiffness))
         loads = [part.on(subspace.tested(part).T) for part in self.loads]
         boundary, initial = ([p.on(subspace.given(p).T) for p in ps] for ps in (self.boundary, self.initial))
-        algebra = Dense(np.arange(subspace.width) < subspace.held)
-        ensemble = Ensemble(algebra, mass, stiffness, loads, boundary, initial, [], None, None, None, False)
-        batch = Batch(ensemble, self.draws, self.count, Precision(0.0))
+        algebra = Dense(np.arange(width) < subspace.held)
+        ensemble = Ensemble(algebra, mass, stiffness, loads, boundary, initial, None, None, None, None, False)
+        march = LinearMarch(Batch(ensemble, self.draws, count, EXACT), self.grid)
+        states, columns = np.empty((count, len(self.grid.times), width)), _sketches(self.grid, count)
+        sketches = [
+            _Sketch(*(np.empty((count, n, columns)) for n in (width, width, len(loads)))) for _ in groups
+        ]
+        for draws in chunks(count, len(self.grid.stage_lengths) * (2 * width + columns), 1 << 20):
+            states[draws], stages, rates = march.run(draws, keeps_stages=True)
+            for rows, sketch in zip(groups, sketches, strict=True):
+                mixing = self._rng.standard_normal((len(stages), len(rows), columns)) / np.sqrt(columns)
+                sketch.states[draws] = stages[:, rows].mT @ mixing
+                sketch.rates[draws] = rates[:, rows].mT @ mixing
+                for number, part in enumerate(self.loads):
+                    sketch.loads[draws, number] = np.vecmat(part.amplitudes[rows, draws].T, mixing)
+        return states.swapaxes(0, 1), sketches
 
-        def solve(origin: Array, guess: Array, instant: Instant) -> Array:
-            stages.append(batch.solve(origin, guess, instant))
-            rates.append((stages[-1] - origin) / instant.length)
-            return stages[-1]
-
-        states = list(Scheme(solve, True).march(batch.initial(self.grid), self.grid))
-        return np.array(states), np.array(stages), np.array(rates)
-
-    def _residuals(self, rows: Array, states: Array, rates: Array, scales: Array) -> Array:
-        """A few random combinations (size, s) of the residuals of all draws at the stages `rows`."""
-        fields, count = self.subspace.fields, _sketches(self.count)
-        sketch = self._rng.standard_normal((len(rows), self.count, count)) * scales[:, None] / np.sqrt(count)
-        residuals = np.zeros((len(fields), count))
-        for part in self.loads:
-            by_draw = np.einsum("sd,sdc->dc", part.amplitudes[rows], sketch)
+    def _residuals(self, sketch: _Sketch, scales: Array) -> Array:
+        """The residuals (size, s) of a sketch, summed over the draws with these `scales`."""
+        fields, scales = self.subspace.fields, scales[:, None, None]
+        residuals = np.zeros((len(fields), sketch.states.shape[2]))
+        for part, by_draw in zip(self.loads, (scales * sketch.loads).swapaxes(0, 1), strict=True):
             residuals += part.vectors @ (by_draw if len(part.weights) > 1 else by_draw.sum(axis=0)[None])
-        for parts, arguments in ((self.mass, rates), (self.stiffness, states)):
-            by_draw = arguments[rows].transpose(1, 2, 0) @ sketch.swapaxes(0, 1)
+        for parts, by_draw in ((self.mass, sketch.rates), (self.stiffness, sketch.states)):
             for part in parts:
-                mixings = np.tensordot(part.scaled_weights, by_draw, (0, 0))
+                mixings = np.tensordot(part.scaled_weights, scales * by_draw, (0, 0))
                 for matrix, mixing in zip(part.matrices, mixings, strict=True):
                     residuals += matrix @ (fields @ mixing)
         return residuals

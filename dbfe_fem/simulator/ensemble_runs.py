@@ -10,7 +10,12 @@ import numpy as np
 
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.errors import ConvergenceError
-from dbfe_fem.simulator.ensemble import Batch, Ensemble, Precision
+from dbfe_fem.kernels.library import LANES
+from dbfe_fem.simulator.batch import Batch
+from dbfe_fem.simulator.batches import Small
+from dbfe_fem.simulator.ensemble import Ensemble, Precision
+from dbfe_fem.simulator.linear_march import LinearMarch, suits_linear_march
+from dbfe_fem.simulator.meter import Work
 from dbfe_fem.simulator.recorder import Recorder
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.scheme import Scheme, most_halvings
@@ -18,9 +23,11 @@ from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select
 
 _BATCH_NUMBERS = 1 << 19
-"""The numbers in one batch's factorisation, so that it stays in cache."""
-_SITE_NUMBERS = 3
-"""What a site of a nonlinear term takes beside that, in Newton's method."""
+"""The numbers that one batch works on, so that they stay in cache."""
+_SIDE_BY_SIDE = 3
+"""Factors that are made side by side need their matrices and vectors in the cache too."""
+_LEAST_PATIENCE = 40
+"""A draw is given up after so many failed steps or parts of steps, and one more for each step of the run."""
 
 
 def run_ensemble(
@@ -31,28 +38,35 @@ def run_ensemble(
     grid: TimeGrid,
     times: Iterable[float],
     precision: Precision,
+    work: Work,
 ) -> Array:
     """u (count, readings + probes), the probes by each of `times` and then by point. NaN if it fails."""
     kept = [grid.index(time) for time in times]
     u = np.full((count, len(simulator.pde.sensors.times) + len(kept) * system.probes.shape[0]), np.nan)
-
-    def attempt(rows: slice) -> bool:
-        with suppress(ConvergenceError), np.errstate(all="ignore"):
-            u[rows] = _march(
-                Batch(system, select(draws, rows), len(u[rows]), precision), simulator, grid, kept
-            )
-            return True
-        return False
-
-    is_shared = not simulator.pde.terms.operator_is_uncertain(draws.keys())
+    is_linear_march = suits_linear_march(system) and not simulator.uncertain_conditions
+    is_shared = not simulator.pde.terms.operator_is_uncertain(draws.keys()) and not is_linear_march
     # A matrix that all draws share is factorised once a batch, and only their vectors take room.
     numbers = 4 * len(system.algebra.fixed) if is_shared else system.algebra.numbers
-    numbers += system.moving_sites * (_SITE_NUMBERS if system.nonlinear else 1)
-    for rows in chunks(count, numbers, _BATCH_NUMBERS):
-        # One singular matrix fails a whole band.
-        for row in () if attempt(rows) or len(u[rows]) == 1 else range(rows.start, rows.stop):
-            attempt(slice(row, row + 1))
+    numbers += system.moving_sites + (system.nonlinear.entries // 4 if system.nonlinear else 0)
+    size = max(1, _BATCH_NUMBERS // numbers)
+    if isinstance(system.algebra, Small):
+        # An odd number of groups of lanes spreads a node's rows over all sets of the cache.
+        size = LANES * (size // (_SIDE_BY_SIDE * LANES) | 1)
+    for rows in chunks(count, 1, size):
+        batch = Batch(system, select(draws, rows), len(u[rows]), precision, work=work)
+        with suppress(ConvergenceError), np.errstate(all="ignore"):
+            outputs = (_march_linearly if is_linear_march else _march)(batch, simulator, grid, kept)
+            np.copyto(u[rows], outputs, where=np.isfinite(outputs.sum(axis=1))[:, None])
     return u
+
+
+def _march_linearly(batch: Batch, simulator: Simulator, grid: TimeGrid, kept: list[int]) -> Array:
+    system, march, outputs = batch.system, LinearMarch(batch, grid), []
+    for rows in chunks(batch.count, len(grid.times) * (len(batch.fixed) + len(system.sensors)), 1 << 21):
+        states = march.run(rows)[0].transpose(1, 0, 2)
+        readings = simulator.recorder(grid).of(np.tensordot(states, system.sensors, (2, 1)).mT)
+        outputs.append(np.vstack([readings, *(system.probes @ states[step].T for step in kept)]).T)
+    return np.vstack(outputs)
 
 
 def _march(batch: Batch, simulator: Simulator, grid: TimeGrid, kept: list[int]) -> Array:
@@ -64,13 +78,14 @@ def _march(batch: Batch, simulator: Simulator, grid: TimeGrid, kept: list[int]) 
     # With switches of its own, a draw has its own times to interpolate between.
     histories: list[list[Array]] = [[] for _ in grids]
     parted = _parted_steps(grid, grids)
+    patience = np.full(batch.count, _LEAST_PATIENCE + len(grid.times))
     for step in range(len(grid.times)):
         if step:
-            before, u = u, _advance(batch, u, grid, step - 1)
+            before, u = u, _advance(batch, u, grid, step - 1, patience)
             for row, parts in parted.get(step - 1, ()):
                 alone, state = batch.only(slice(row, row + 1)), before[row : row + 1]
                 for part in range(len(parts.times) - 1):
-                    state = _advance(alone, state, parts, part)
+                    state = _advance(alone, state, parts, part, patience[row : row + 1])
                     histories[row].append(system.sensors @ state[0])
                 u[row] = state[0]
                 histories[row].pop()
@@ -87,7 +102,8 @@ def _march(batch: Batch, simulator: Simulator, grid: TimeGrid, kept: list[int]) 
     ]
     readings = np.hstack(own) if own else recorder.interpolation @ record
     outputs = np.vstack([readings, *(probes[step] for step in kept)]).T
-    return np.where(np.isfinite(u.sum(axis=1) + outputs.sum(axis=1))[:, None], outputs, np.nan)
+    outputs[np.isnan(batch.largest(u))] = np.nan
+    return outputs
 
 
 def _parted_steps(grid: TimeGrid, grids: list[TimeGrid]) -> dict[int, list[tuple[int, TimeGrid]]]:
@@ -100,29 +116,52 @@ def _parted_steps(grid: TimeGrid, grids: list[TimeGrid]) -> dict[int, list[tuple
     return parted
 
 
+def _lost(batch: Batch, before: Array, after: Array) -> Array:
+    """The draws that have just failed."""
+    lost = np.isnan(batch.largest(after))
+    return np.flatnonzero(lost & np.isfinite(batch.largest(before)) if lost.any() else lost)
+
+
 def _settled(batch: Batch, guess: Array, grid: TimeGrid) -> Array:
-    """The steady states. Draws that fail try again with damping, and then by continuation."""
-    u = batch.solve(guess, guess, grid.stages[0])
+    """The steady states. Draws that fail try again with damping, then by continuation, and at last
+    for a state that need not be stable.
+    """
+    u, patience = batch.solve(guess, guess, grid.stages[0]), np.full(batch.count, _LEAST_PATIENCE)
+    first = guess
     for relaxation in chain([None], grid.relaxations()) if batch.system.nonlinear else ():
-        if not len(lost := np.flatnonzero(np.isnan(u.sum(axis=1)) & np.isfinite(guess.sum(axis=1)))):
+        if not len(lost := _lost(batch, guess, u)):
             break
-        again, guess = batch.only(lost), guess.copy()
+        again, guess, left = batch.only(lost), guess.copy(), patience[lost]
         for step in range(len(relaxation.instants)) if relaxation else ():
-            guess[lost] = _advance(again, guess[lost], relaxation or grid, step)
+            guess[lost] = _advance(again, guess[lost], relaxation or grid, step, left)
+        patience[lost] = left
         u[lost] = again.solve(guess[lost], guess[lost], grid.stages[0])
+    if batch.seeks_stability and len(lost := _lost(batch, first, u)):
+        again = batch.only(lost)
+        again.seeks_stability = False
+        u[lost] = again.solve(first[lost], first[lost], grid.stages[0])
     return u
 
 
-def _advance(batch: Batch, u: Array, grid: TimeGrid, step: int, halved: int = 0) -> Array:
-    """Draws that fail try again with the simulator's own care; and then in halves, as it would."""
+def _advance(batch: Batch, u: Array, grid: TimeGrid, step: int, patience: Array, halved: int = 0) -> Array:
+    """Draws that fail try again with the simulator's own care; and then in halves, as it would.
+
+    Each try costs a draw one of its `patience`.
+    """
     is_linear = not batch.system.nonlinear
     ahead = Scheme(batch.solve, is_linear).stages(u, grid.tableau, grid.instants[step])[-1]
-    if is_linear or not len(lost := np.flatnonzero(np.isnan(ahead.sum(axis=1)) & np.isfinite(u.sum(axis=1)))):
+    if is_linear or not len(lost := _lost(batch, u, ahead)):
         return ahead
-    again = batch.only(lost)
+    batch.restart(lost)
+    patience[lost] -= 1
+    if not len(lost := lost[patience[lost] > 0]):
+        return ahead
+    again, left = batch.only(lost), patience[lost]
     if batch.is_hasty:
-        ahead[lost] = _advance(again, u[lost], grid, step, halved)
+        ahead[lost] = _advance(again, u[lost], grid, step, left, halved)
     elif halved < most_halvings(grid):
         halves = grid.halves(step)
-        ahead[lost] = _advance(again, _advance(again, u[lost], halves, 0, halved + 1), halves, 1, halved + 1)
+        middle = _advance(again, u[lost], halves, 0, left, halved + 1)
+        ahead[lost] = _advance(again, middle, halves, 1, left, halved + 1)
+    patience[lost] = left
     return ahead

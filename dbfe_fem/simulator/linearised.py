@@ -14,7 +14,6 @@ from dbfe_fem.fem.quadrature import Sites
 from dbfe_fem.fem.terms import Term
 from dbfe_fem.parallel import total
 from dbfe_fem.simulator.runs import Simulator
-from dbfe_fem.simulator.stepper import nonlinear_symbols
 from dbfe_fem.simulator.tape import Stage, Tape
 from dbfe_fem.simulator.time_grid import Instant, TimeGrid
 from dbfe_fem.stochastic.unknowns import Values
@@ -42,7 +41,7 @@ class Linearised:
         self._draw, self._first, self._recorder = draw, grid.stages[0], simulator.recorder(grid)
         self._stepper, self._derivative = simulator.stepper(draw), cache(derivative)
         with np.errstate(all="ignore"):
-            self._tape = Tape(self._stepper.scheme, pde.initial_state(draw), grid)
+            self._tape = Tape(self._stepper.scheme, self._stepper.initial(grid), grid)
         if not np.isfinite(pde.space.largest(self._tape.states[-1])):
             raise ConvergenceError("the solution is not finite")
         self.readings = self._read(self._tape.states, np.array(1.0))
@@ -156,9 +155,7 @@ class Linearised:
                 for test, trial in term.pattern
             ]
         for other in pde.terms.nonlinear:
-            symbols = nonlinear_symbols(
-                pde, other, {**self._draw, "t": np.array(instant.time)}, stage.u, rate
-            )
+            symbols = pde.nonlinear_symbols(other, {**self._draw, "t": np.array(instant.time)}, stage.u, rate)
             summands += [
                 (name, other.sites, other.test, finite(self._derivative(other.integrand, name)(symbols)))
                 for name in sorted(other.integrand.names & pde.unknowns.columns.keys())

@@ -41,7 +41,10 @@ def _guess(pde: Discretisation) -> None:
     if pde.problem.starts_steady and pde.terms.nonlinear:
         simulator = Simulator(pde)
         with suppress(ConvergenceError):
-            pde.guess(next(simulator.stepper(pde.unknowns.median()).march(simulator.regular_grid(np.inf))))
+            stepper = simulator.stepper(pde.unknowns.median())
+            pde.guess(next(stepper.march(simulator.regular_grid(np.inf))))
+            # A form whose signs are all reversed has no stable state, and then no draw need look for one.
+            pde.seeks_stability = stepper.batch.seeks_stability
 
 
 def _units(pde: Discretisation, taps: Taps) -> dict[str, float]:

@@ -13,15 +13,17 @@ from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.admissibility import Admissible
 from dbfe_fem.fem.field_maps import FEW_MODES
-from dbfe_fem.parallel import shared_out
+from dbfe_fem.parallel import shared_out, total
 from dbfe_fem.progress import counted
 from dbfe_fem.simulator import costs
 from dbfe_fem.simulator.block import Block, block_cost
 from dbfe_fem.simulator.ensemble import Ensemble, Precision
 from dbfe_fem.simulator.ensemble_runs import run_ensemble
-from dbfe_fem.simulator.meter import Meter, OverrunError
+from dbfe_fem.simulator.guided import Guesses
+from dbfe_fem.simulator.linear_march import suits_linear_march
+from dbfe_fem.simulator.meter import Meter, OverrunError, Work
+from dbfe_fem.simulator.pricing import foreseen_seconds, seconds
 from dbfe_fem.simulator.runs import Simulator
-from dbfe_fem.simulator.step_control import TIME_SHARE
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.simulator.whole_mesh import WholeMesh
 from dbfe_fem.stochastic.unknowns import Values, select
@@ -29,16 +31,29 @@ from dbfe_fem.stochastic.unknowns import Values, select
 LARGEST_ENSEMBLE = 20_000
 """Nodes, for each of up to `_SPLITTING_RANKS`. Every rank holds such a mesh whole."""
 _SPLITTING_RANKS = 4
+_LARGEST_BATCHED = {1: LARGEST_ENSEMBLE, 2: 3000, 3: 1000}
+"""Nodes, by the mesh's dimension. Beyond these, the factors of a batch leave the cache, and PETSc is faster.
+"""
+_USUAL_BATCH = 64
+"""So many draws share Python's part of a run, in the batches that a search makes."""
+_PATIENCE, _GRACE_SECONDS = 2.0, 0.5
+"""A lone run is given up once it has cost so many times what runs do, and so many nominal seconds."""
+_LARGEST_GUIDED = 16
+"""Draws in a nonlinear block. More would share the Jacobian's cost no better, and leave the cache."""
 _LARGEST_BLOCK, _MOST_DRAWS, _DRAWS_A_RANK = 128, 512, 4
 """At a time: in a block; on each rank of an ensemble; and on each rank, where PETSc solves them."""
 _MOST_NUMBERS = 1 << 24
 """In the states, or the coefficients, of the draws that go together."""
+_NUMBERS_A_STEP = 150
+"""About what a block keeps of each draw at each step."""
 _WORTH_A_BLOCK = 0.7
 """The most that one may be expected to cost, as a share of its runs one by one."""
 _MOST_FAILED = 0.1
 """The share of the draws that may be left out of any moments, with a warning."""
+TIME_SHARE = 0.02
+"""The time steps' tolerance, as a share of solver.tolerance."""
 STEPS_SHARE = 0.1
-"""What a block or an ensemble may leave unsolved, as a share of the error allowed to the time steps."""
+"""What a run may leave unsolved, as a share of the error allowed to the time steps."""
 
 
 def check_failures(share: float, of: str) -> None:
@@ -56,6 +71,13 @@ class Trajectories:
     readings: Array
     fields: Any
     states: Array
+
+    @classmethod
+    def of_nodes(cls, rows: Array, readings: Array, u: Array) -> "Trajectories":
+        """From u (size, rows, times)."""
+        count = u.shape[1] * u.shape[2]
+        states = np.eye(count).reshape(*u.shape[1:], count).swapaxes(0, 1)
+        return cls(rows, readings, u.reshape(len(u), count), states)
 
     def nodal(self) -> Array:
         """u (size, rows, times)."""
@@ -84,6 +106,7 @@ class Runner:
         self.precision = Precision(STEPS_SHARE * TIME_SHARE * self.pde.problem.solver.tolerance)
         self.admissible, self._failed_block = Admissible(self.pde), 0
         self._start: Array | None = None
+        self._guide: Ensemble | None = None
 
     @cached_property
     def _mesh(self) -> WholeMesh | None:
@@ -93,46 +116,61 @@ class Runner:
     @cached_property
     def whole(self) -> Ensemble | None:
         """The simulator as an ensemble, if the mesh is small enough."""
-        return self._mesh.ensemble() if self._mesh else None
+        return self._mesh.ensemble(self._mesh.batched) if self._mesh else None
 
     @cached_property
     def _split(self) -> Ensemble | None:
         """The whole mesh with PETSc's solves, for ranks to split the draws."""
-        if self.pde.comm.size == 1 or self._mesh is None or self.whole is None:
+        if self.pde.comm.size == 1 or self._mesh is None or self.pde.block_solver().may_iterate:
             return None
-        return replace(self.whole, algebra=self._mesh.sparse_algebra())
+        return self._mesh.ensemble(self._mesh.one_by_one())
+
+    def _cost(self, ensemble: Ensemble, grid: TimeGrid, count: int) -> float:
+        """Of a batch, by what this ensemble's earlier runs have cost."""
+        alone = costs.OWN_SWITCHES if self.simulator.uncertain_conditions else 0.0
+        return count * alone + ensemble.experience.ratio * foreseen_seconds(self.pde, ensemble, grid, count)
 
     def price(self, grid: TimeGrid, reduced: Ensemble | None = None) -> float:
         """Of one draw among many, in nominal seconds. Blocks may do better, and are not counted on."""
-        pde, lone = self.pde, costs.simulator_cost(self.pde, grid)
-        alone = costs.OWN_SWITCHES if self.simulator.uncertain_conditions else 0.0
-        if reduced:
-            solves = costs.ensemble_cost(pde, grid, reduced.algebra, reduced.moving_sites)
-            return alone + solves + costs.FLOP * reduced.assembly
-        if pde.space.global_size > LARGEST_ENSEMBLE or self._mesh is None:
-            return lone
-        return min(lone, alone + costs.ensemble_cost(pde, grid, self._mesh.algebra, costs.moving_sites(pde)))
+        ensemble = reduced or self.ensemble(grid)
+        return (
+            self._cost(ensemble, grid, _USUAL_BATCH) / _USUAL_BATCH if ensemble else self.simulator.cost(grid)
+        )
 
-    def ensemble(self, grid: TimeGrid) -> Ensemble | None:
-        """The simulator as an ensemble, where that is the cheaper way to run it."""
-        return self.whole if self.price(grid) < costs.simulator_cost(self.pde, grid) else None
+    def lone_price(self, grid: TimeGrid) -> float:
+        """Of one draw on its own. Over many steps, even that is cheaper as a block."""
+        lone = self.simulator.cost(grid)
+        return min(lone, block_cost(self.pde, grid, 1, False)) if self.suits_block(grid, 1) else lone
+
+    def ensemble(self, grid: TimeGrid, count: int = _USUAL_BATCH) -> Ensemble | None:
+        """The simulator as an ensemble, where that is cheaper for so many draws than one by one."""
+        space = self.pde.space
+        if space.global_size > _LARGEST_BATCHED[space.domain.tdim] or not (whole := self.whole):
+            return None
+        return whole if self._cost(whole, grid, count) < count * self.simulator.cost(grid) else None
 
     def suits_block(self, grid: TimeGrid, count: int) -> bool:
         # Runs with many modes have few fields in common.
         is_rich = sum(self.pde.unknowns.modes.values()) > FEW_MODES
         if self.simulator.uncertain_conditions or count <= self._failed_block or is_rich:
             return False
-        each = self.price(grid) if count > 1 else costs.simulator_cost(self.pde, grid)
-        return block_cost(self.pde, grid, count, self._start is not None) < _WORTH_A_BLOCK * count * each
+        ensemble = self.ensemble(grid, count)
+        otherwise = self._cost(ensemble, grid, count) if ensemble else count * self.simulator.cost(grid)
+        return block_cost(self.pde, grid, count, self._start is not None) < _WORTH_A_BLOCK * otherwise
 
     @contextmanager
-    def starting_from(self, fields: Array | None) -> Iterator[None]:
-        """For runs that some `fields` (size, w) nearly span."""
-        self._start = fields
+    def guided_by(self, reduced: Ensemble | None, *, spans: bool = False) -> Iterator[None]:
+        """A nonlinear run starts its stages from the reduced model's. A linear block starts from its fields,
+        if it nearly `spans` the runs.
+        """
+        self._guide = (
+            reduced if self.pde.terms.nonlinear and not self.simulator.uncertain_conditions else None
+        )
+        self._start = reduced.fields if reduced and spans else None
         try:
             yield
         finally:
-            self._start = None
+            self._guide = self._start = None
 
     def respond(self, draws: Values, count: int, grid: TimeGrid, reduced: Ensemble | None = None) -> Array:
         """u (count, readings + probes), the probes by time and then by point.
@@ -186,7 +224,9 @@ class Runner:
         precision: Precision,
     ) -> Iterator[tuple[_Request, Array]]:
         """With the rows of the draws that have an equation. Each counts as one run, however it is made."""
-        ensemble, before = reduced or (self.ensemble(grid) if count > 1 else None), self.simulator.runs
+        ensemble, before = reduced, self.simulator.runs
+        if not reduced and count > 1 and not self.suits_block(grid, min(count, _LARGEST_BLOCK)):
+            ensemble = self.ensemble(grid, count)
         rows = np.flatnonzero(self.admissible(draws, count, everywhere=not ensemble))
         yield _Request(draws, grid, times, ensemble, precision), rows
         self.simulator.runs = before + (0 if reduced else len(rows))
@@ -198,7 +238,8 @@ class Runner:
             size = min(_MOST_NUMBERS // (4 * numbers), _MOST_DRAWS * pde.comm.size)
         else:
             varied = (t.sites.size for t in pde.terms.linear if not t.shape.names.isdisjoint(request.draws))
-            size = min(_LARGEST_BLOCK, 2 * _MOST_NUMBERS // (1 + pde.comm.allreduce(sum(varied))))
+            numbers = pde.comm.allreduce(sum(varied)) + _NUMBERS_A_STEP * len(request.grid.times)
+            size = min(_LARGEST_GUIDED if self._guide else _LARGEST_BLOCK, 2 * _MOST_NUMBERS // numbers)
         with counted("runs", len(rows)) as advance:
             for part in np.array_split(rows, -(-len(rows) // max(1, size))) if len(rows) else ():
                 for some, done in self._ways(request, part):
@@ -212,6 +253,8 @@ class Runner:
             yield self._states(request, request.ensemble, rows), len(rows)
         elif block := self._block(request, rows):
             yield block, len(rows)
+        elif self._guide:
+            yield from self._guided(request, self._guide, rows)
         elif len(rows) > 1 and self._split:
             for some in chunks(len(rows), 1, _DRAWS_A_RANK * self.pde.comm.size):
                 yield self._states(request, self._split, rows[some]), len(rows[some])
@@ -219,19 +262,53 @@ class Runner:
             for row in rows.tolist():
                 yield self._alone(request, row), 1
 
-    def _alone(self, request: _Request, row: int) -> Trajectories | None:
-        with suppress(ConvergenceError):
-            run = self.simulator.run(select(request.draws, row), request.grid, request.times)
-            return Trajectories(
-                np.array([row]), run.readings[None], run.fields, np.eye(len(request.times))[:, None]
+    def _alone(self, request: _Request, row: int, guesses: Guesses | None = None) -> Trajectories | None:
+        draw, grid = select(request.draws, row), request.grid
+        is_tried = self.simulator.system.experience.foreseen > 0
+        budget = _PATIENCE * self.simulator.cost(grid) + _GRACE_SECONDS if is_tried else np.inf
+        with suppress(ConvergenceError, OverrunError):
+            run = self.simulator.run(
+                draw, grid, request.times, request.precision, guide=guesses, budget=budget
             )
+            return Trajectories.of_nodes(np.array([row]), run.readings[None], run.fields[:, None])
         return None
+
+    def _guided(
+        self, request: _Request, reduced: Ensemble, rows: Array
+    ) -> Iterator[tuple[Trajectories | None, int]]:
+        """As a block, if the draws are close. Those that it loses, and all others, go one by one."""
+        draws, grid, precision = select(request.draws, rows), request.grid, request.precision
+        guesses = Guesses.of(reduced, draws, len(rows), grid, precision)
+        is_whole, are_close = self.pde.comm.bcast((guesses.is_whole, guesses.are_close))
+        is_left, together = np.ones(len(rows), dtype=bool), np.flatnonzero(is_whole)
+        if are_close and len(together) > 1:
+            with suppress(ConvergenceError):
+                readings, fields, sound = self.simulator.block(
+                    select(draws, together),
+                    len(together),
+                    grid,
+                    request.times,
+                    precision,
+                    guesses.only(together),
+                )
+                is_left[together[sound]] = False
+                yield (
+                    Trajectories.of_nodes(rows[~is_left], readings[sound], fields[:, sound]),
+                    int(sound.sum()),
+                )
+        for place in np.flatnonzero(is_left):
+            yield (
+                self._alone(
+                    request, int(rows[place]), guesses.only(place[None]) if is_whole[place] else None
+                ),
+                1,
+            )
 
     def _block(self, request: _Request, rows: Array) -> Trajectories | None:
         """None if it does not pay. Once one has cost what its runs would, none so small is tried again."""
         if not self.suits_block(grid := request.grid, len(rows)):
             return None
-        meter = Meter(len(rows) * costs.simulator_cost(self.pde, grid))
+        meter = Meter(len(rows) * self.simulator.cost(grid))
         try:
             with np.errstate(all="ignore"):
                 block = Block(self.pde, select(request.draws, rows), len(rows), grid, meter)
@@ -252,10 +329,19 @@ class Runner:
         return Trajectories(rows[sound], readings, ensemble.fields, states)
 
     def _together(self, request: _Request, ensemble: Ensemble, rows: Array) -> Array:
+        grid, comm, work = request.grid, self.pde.comm, Work()
+
         def run(own: Array) -> Array:
             draws = select(request.draws, own)
             return run_ensemble(
-                ensemble, self.simulator, draws, len(own), request.grid, request.times, self.precision
+                ensemble, self.simulator, draws, len(own), grid, request.times, request.precision, work
             )
 
-        return shared_out(self.pde.comm, rows, run)
+        u = shared_out(comm, rows, run)
+        if len(rows) and not suits_linear_march(ensemble):
+            calls, solves, factorisations = total(
+                comm, [work.calls / comm.size, work.solves, work.factorisations]
+            )
+            spent = seconds(ensemble, Work(calls, solves, factorisations)) + len(rows) * ensemble.assembly
+            ensemble.experience.learn(foreseen_seconds(self.pde, ensemble, grid, len(rows)), spent)
+        return u

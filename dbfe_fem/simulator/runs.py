@@ -1,4 +1,4 @@
-"""The full simulator: one deterministic run for one draw of the unknowns."""
+"""The full simulator on the distributed mesh: a run for one draw, or for a block of close ones."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -10,9 +10,14 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.admissibility import negative_coefficient
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.fem.terms import Term
 from dbfe_fem.parallel import total
+from dbfe_fem.simulator.batch import Batch, Guide
+from dbfe_fem.simulator.ensemble import EXACT, Precision
+from dbfe_fem.simulator.meter import OverrunError
+from dbfe_fem.simulator.pricing import foreseen_seconds, seconds
 from dbfe_fem.simulator.recorder import Recorder
+from dbfe_fem.simulator.scheme import Scheme
+from dbfe_fem.simulator.shared_mesh import algebra_of, on_shared_mesh
 from dbfe_fem.simulator.stepper import Stepper
 from dbfe_fem.simulator.time_grid import TimeGrid, merged
 from dbfe_fem.stochastic.unknowns import Values
@@ -22,6 +27,7 @@ _AT_ONCE = 1e-9
 """As a share of the run."""
 _SHORTEST_TIME = 1e-16
 """Shorter than any cell's, in any units."""
+_CALLS_A_CHECK = 16
 
 
 @dataclass(frozen=True)
@@ -39,18 +45,21 @@ class Simulator:
         self.pde, self.runs = pde, 0
         problem = pde.problem
         self.output_times = np.unique([*problem.probe_times, problem.end])
-        self._solver = pde.linear_solver(blocks=False)
+        self.system = on_shared_mesh(pde, pde.linear_solver(blocks=False))
         self.recorder = lru_cache(maxsize=1)(partial(Recorder, pde.sensors))
-        self._certain: dict[Term, Array] = {}
         conditions = switch_conditions(pde.terms.expressions, problem.parameters)
         self.uncertain_conditions = [condition for condition in conditions if condition.names != {"t"}]
         self.switches = switch_times([c for c in conditions if c.names == {"t"}], problem.end, {})
 
-    def stepper(self, draw: Values) -> Stepper:
+    def cost(self, grid: TimeGrid) -> float:
+        """The nominal seconds of a run on its own, by what earlier runs have cost."""
+        return self.system.experience.ratio * foreseen_seconds(self.pde, self.system, grid, 1)
+
+    def stepper(self, draw: Values, precision: Precision = EXACT, guide: Guide | None = None) -> Stepper:
         if key := negative_coefficient(self.pde, draw):
             raise ConvergenceError(f"{key} is negative")
         self.runs += 1
-        return Stepper(self.pde, draw, self._solver, self._certain)
+        return Stepper(self.pde, Batch(self.system, draw, 1, precision, guide=guide))
 
     def uncertain_switches(self, draw: Values) -> Array:
         """The times of those jumps that move with the parameters, for one draw."""
@@ -75,7 +84,7 @@ class Simulator:
         """About how long a cell takes to respond, at the medians and the first guess."""
         pde, median = self.pde, self.pde.unknowns.median()
         with np.errstate(all="ignore"):
-            stepper = Stepper(pde, median, self._solver, self._certain)
+            stepper = Stepper(pde, Batch(self.system, median, 1, EXACT))
             matrices = stepper.linearised(pde.initial_state(median), grid.stages[0], np.inf)
             mass, stiffness = total(
                 pde.comm,
@@ -90,19 +99,66 @@ class Simulator:
         times = merged(grid.times[-1], self.output_times, extra)
         return times if self.output_times[0] == 0 else times[1:]
 
-    def run(self, draw: Values, grid: TimeGrid, times: Iterable[float] = ()) -> Run:
-        """`times` must be on the grid."""
-        grid = self.own_grid(draw, grid)
+    def run(
+        self,
+        draw: Values,
+        grid: TimeGrid,
+        times: Iterable[float] = (),
+        precision: Precision = EXACT,
+        *,
+        guide: Guide | None = None,
+        budget: float = np.inf,
+    ) -> Run:
+        """`times` must be on the grid. A run that costs more than its `budget` is given up."""
+        grid, stepper = self.own_grid(draw, grid), self.stepper(draw, precision, guide)
+        system, work = self.system, stepper.batch.work
+
+        def check() -> None:
+            if not work.calls % _CALLS_A_CHECK and seconds(system, work) > budget:
+                raise OverrunError("the run was given up, since its steps kept failing")
+
+        work.check = check
+        try:
+            readings, fields, _ = self.recorded((u[None] for u in stepper.march(grid)), 1, grid, times)
+        finally:
+            if not guide:
+                spent = seconds(system, work) + system.assembly
+                system.experience.learn(foreseen_seconds(self.pde, system, grid, 1), spent)
+        return Run(readings[0], fields[:, 0])
+
+    def block(
+        self,
+        draws: Values,
+        count: int,
+        grid: TimeGrid,
+        times: Iterable[float],
+        precision: Precision,
+        guide: Guide,
+    ) -> tuple[Array, Array, Array]:
+        """Runs of a nonlinear equation that share one Jacobian, as `recorded` gives them.
+
+        They start each stage from the guide. One that the Jacobian does not serve is lost.
+        """
+        system = replace(self.system, algebra=algebra_of(self.pde, self.pde.block_solver()))
+        batch = Batch(system, draws, count, precision, guide=guide)
+        return self.recorded(Scheme(batch.solve, True).march(batch.initial(grid), grid), count, grid, times)
+
+    def recorded(
+        self, states: Iterable[Array], count: int, grid: TimeGrid, times: Iterable[float]
+    ) -> tuple[Array, Array, Array]:
+        """From the states (count, size) at the grid's times: u at the readings (count, readings), and at
+        `times` (size, count, times); and a mask of the draws that end finite.
+        """
         recorder = self.recorder(grid)
-        record = recorder.empty(float(self.pde.comm.rank == 0))
+        record = recorder.empty(np.full(count, float(self.pde.comm.rank == 0)))
         kept = np.array([grid.index(time) for time in times], dtype=int)
-        fields = np.empty((self.pde.space.size, len(kept)))
+        fields = np.empty((self.pde.space.size, count, len(kept)))
         with np.errstate(all="ignore"):
-            for step, u in enumerate(self.stepper(draw).march(grid)):
+            for step, u in enumerate(states):
                 if recorder.wants(step):
-                    recorder.add(record, step, self.pde.sensors.sites.read_own(u))
+                    recorder.add(record, step, self.pde.sensors.sites.read_own(u.T))
                 if step in kept:
-                    fields[:, kept == step] = u[:, None]
-        if not np.isfinite(self.pde.space.largest(u)):
+                    fields[:, :, kept == step] = u.T[:, :, None]
+        if not (sound := np.isfinite(self.system.algebra.largest(u))).any():
             raise ConvergenceError("the solution is not finite")
-        return Run(recorder.interpolation @ total(self.pde.comm, record), fields)
+        return (recorder.interpolation @ total(self.pde.comm, record)).T, fields, sound

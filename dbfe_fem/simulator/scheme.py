@@ -44,6 +44,8 @@ class Scheme:
     carry: Callable[[Array], Array] = _unchanged
     finish: Callable[[Array], Array] = _unchanged
     extrapolates: bool = False
+    relent: Callable[[], bool] = bool
+    """Has `solve` accept an unstable steady state from now on, and says whether it has refused one."""
 
     def stages(self, u: Array, tableau: Tableau, instants: Sequence[Instant]) -> list[Array]:
         """The states of one step from u. The last is the state at its end."""
@@ -63,6 +65,15 @@ class Scheme:
             yield (u := self._advance(u, grid, step, 0 if self.is_linear else most_halvings(grid)))
 
     def settled(self, u: Array, grid: TimeGrid) -> Array:
+        """A stable steady state if one can be found from the guess u, and else any."""
+        try:
+            return self._settled(u, grid)
+        except ConvergenceError:
+            if not self.relent():
+                raise
+        return self._settled(u, grid)
+
+    def _settled(self, u: Array, grid: TimeGrid) -> Array:
         """The steady state, from the guess u. Where that fails, a relaxation gives a better guess."""
         for relaxation in () if self.is_linear else grid.relaxations():
             with suppress(ConvergenceError):

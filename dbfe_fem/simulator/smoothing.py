@@ -1,13 +1,13 @@
 """Logged series with fewer rows, so that steps need not follow every wiggle."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import solveh_banded
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.fem.terms import Terms
-from dbfe_fem.simulator.time_grid import bisected
+from dbfe_fem.simulator.time_grid import TimeGrid, bisected, merged
 from dbfe_fem.symbolic.expression import COMPARISONS, Series
 
 _FEWEST_ROWS = 32
@@ -33,14 +33,39 @@ def smoothings(logged: list[Series], times: Array, outputs: Array) -> Iterator[d
     yield {}
 
 
-def lost_rows(smoothed: Mapping[Series, Series], share: float) -> Array:
-    """The times of the rows at and beside those from which smoothing took over that share of the range."""
-    rows = []
-    for series, smooth in smoothed.items():
-        lost = np.abs(series.values - smooth(series.times)) > share * np.ptp(smooth.values)
-        is_within = (series.times > 0) & (series.times < smooth.times[-1])
-        rows.append(series.times[is_within & (np.convolve(lost, np.ones(3), "same") > 0)])
-    return np.concatenate(rows)
+def rough_rows(logged: list[Series], times: Array, share: float) -> Array:
+    """The times of those rows at which a long series has a kink of over that share of its range.
+
+    They are moved onto the lattice that its logger kept to, since a file's rounding would give each step a
+    length of its own, and so a factorisation.
+    """
+    found = [np.empty(0)]
+    for series in logged:
+        if _rows(series, times).sum() > _GROWTH * (len(times) + _FEWEST_ROWS):
+            rows, values, gaps = series.times, series.values, np.diff(series.times)
+            between = (values[:-2] * gaps[1:] + values[2:] * gaps[:-1]) / (gaps[1:] + gaps[:-1])
+            is_rough = np.abs(values[1:-1] - between) > share * np.ptp(values)
+            gap = np.ptp(rows) / np.rint(gaps / np.median(gaps)).sum()
+            places = np.unique(np.rint((rows[1:-1][is_rough] - rows[0]) / gap))
+            # A row between two rough ones costs less than another length of step does.
+            found.append(rows[0] + gap * np.unique(np.add.outer(places, [-1, 0, 1])))
+    rows = np.concatenate(found)
+    return rows[(rows > 0) & (rows < times[-1])]
+
+
+def on_rows(grid: TimeGrid, rows: Array, outputs: Array) -> TimeGrid:
+    """Steps that land on the `rows`, and are nowhere much longer than the grid's."""
+    if not len(rows):
+        return grid
+    end, rows = grid.times[-1], np.sort(rows)
+    landmarks = merged(end, grid.switches, outputs)
+    # A row that all but meets a landmark would leave a sliver of a step.
+    after = np.searchsorted(landmarks, rows)
+    room = np.minimum(landmarks[after] - rows, rows - landmarks[after - 1])
+    times = merged(end, landmarks, rows[room > 0.01 * np.median(np.diff(rows, prepend=0.0))])
+    while (long := np.diff(np.interp(times, grid.times, np.arange(len(grid.times)))) > 1.5).any():
+        times = bisected(times, long)
+    return grid.at(times)
 
 
 def _rows(series: Series, times: Array) -> Array:

@@ -44,18 +44,18 @@ def bisected(times: Array, chosen: Array | slice) -> Array:
     return np.sort(np.concatenate([times, (times[:-1] + np.diff(times) / 2)[chosen]]))
 
 
-class _Clocks:
+class Clocks:
     """Functions of time alone, each evaluated once for all the stages of a grid."""
 
     def __init__(self, times: Array, smoothed: Mapping[Series, Series]) -> None:
-        self._times, self._smoothed = times, smoothed
+        self.times, self._smoothed = times, smoothed
         # By identity, since hashing an expression would cost more than a small stage.
         self._tables: dict[int, tuple[Expression, list[float]]] = {}
 
     def __getitem__(self, clock: Expression) -> list[float]:
         if id(clock) not in self._tables:
-            values = clock.with_series(self._smoothed)({"t": self._times})
-            self._tables[id(clock)] = clock, np.broadcast_to(values, self._times.shape).tolist()
+            values = clock.with_series(self._smoothed)({"t": self.times})
+            self._tables[id(clock)] = clock, np.broadcast_to(values, self.times.shape).tolist()
         return self._tables[id(clock)][1]
 
 
@@ -65,7 +65,7 @@ class Instant(NamedTuple):
     time: float
     length: float
     number: int
-    clocks: _Clocks
+    clocks: Clocks
 
     @property
     def is_steady(self) -> bool:
@@ -99,6 +99,8 @@ class TimeGrid:
     settling: float = 0.0
     relaxation: float = 1.0
     """The first step towards a steady state, where Newton's method cannot find it alone."""
+    tolerance: float = np.inf
+    """The local error that its steps were placed for, if they were."""
     is_frozen: bool = False
     """Whether its stages all see the equation as it stands at t = 0."""
 
@@ -133,9 +135,16 @@ class TimeGrid:
 
     @cached_property
     def stages(self) -> list[Instant]:
-        clocks = _Clocks(self.stage_times, self.smoothed)
+        clocks = Clocks(self.stage_times, self.smoothed)
         stages = enumerate(zip(self.stage_times.tolist(), self.stage_lengths.tolist(), strict=True))
         return [Instant(*stage, number, clocks) for number, stage in stages]
+
+    @cached_property
+    def first_stage(self) -> Instant:
+        """The first of the `stages`, without the cost of all the others."""
+        return Instant(
+            self.stage_times[0], self.stage_lengths[0], 0, Clocks(self.stage_times[:1], self.smoothed)
+        )
 
     @cached_property
     def instants(self) -> list[tuple[Instant, ...]]:
@@ -157,7 +166,17 @@ class TimeGrid:
         return replace(self, times=times)
 
     def halved(self) -> TimeGrid:
+        return self._halved
+
+    @cached_property
+    def _halved(self) -> TimeGrid:
+        """It is made once, so that runs on it can be recognised."""
         return self.at(bisected(self.times, slice(None)))
+
+    def thinned(self, outputs: Iterable[float]) -> TimeGrid:
+        """Every other step, of the scheme with two stages. It still lands on the switches and the outputs."""
+        times = merged(self.times[-1], self.switches, outputs, self.times[::2])
+        return replace(self, times=times, tableau=SECOND)
 
     def halves(self, step: int) -> TimeGrid:
         """That one step alone, in two."""

@@ -8,13 +8,16 @@ import numpy as np
 from dbfe_fem.arrays import Array, finite
 from dbfe_fem.fem.coefficients import Places
 from dbfe_fem.fem.field_maps import pulled
-from dbfe_fem.simulator.ensemble import Assembled, Batch
+from dbfe_fem.simulator.batch import Batch
+from dbfe_fem.simulator.ensemble import Assembled
+from dbfe_fem.simulator.nonlinear import Nonlinear
 from dbfe_fem.simulator.recorder import Recorder
 from dbfe_fem.simulator.scheme import Scheme
 from dbfe_fem.simulator.tape import Stage, Tape
 from dbfe_fem.simulator.time_grid import Instant, TimeGrid
 from dbfe_fem.stochastic.unknowns import Unknowns
 from dbfe_fem.symbolic.calculus import derivative
+from dbfe_fem.symbolic.state import slot_of
 
 _derivative = cache(derivative)
 
@@ -45,19 +48,34 @@ class Traced:
 
     def _back(self, stage: Stage, load: Array) -> Array:
         batch, system, instant = self._batch, self._batch.system, stage.instant
-        mass, matrix, solve = batch.transposed(stage.origin, stage.u, instant)
-        adjoint = -solve(np.array(load, order="C"))
+        mass, matrix, solve = batch.transposed(stage.u, stage.rate, instant)
+        adjoint = -solve(load.copy(order="K"))
         self._add(system.loads, instant, adjoint)
         self._add(system.stiffness, instant, adjoint, stage.u)
         if not instant.is_steady:
             self._add(system.mass, instant, adjoint, stage.rate)
         if any(part.term.coefficient.names & batch.draws.keys() for part in system.boundary):
             self._add(system.boundary, instant, load + matrix(adjoint))
-        for part, symbols in batch.symbols.items():
-            for name in part.term.integrand.names & batch.draws.keys():
-                slopes = finite(_derivative(part.term.integrand, name)(symbols))
-                self._load(part.places, name, slopes * (part.tests @ adjoint.T))
+        if system.nonlinear:
+            self._add_nonlinear(system.nonlinear, stage, adjoint)
         return 0 * load if instant.is_steady else -mass(adjoint) / instant.length
+
+    def _add_nonlinear(self, nonlinear: Nonlinear, stage: Stage, adjoint: Array) -> None:
+        """The gradient of the adjoint times the nonlinear terms."""
+        batch = self._batch
+        u, rate = (nonlinear.lifted(states)[:, : batch.count] for states in (stage.u, stage.rate))
+        tests = nonlinear.tested(adjoint)[:, : batch.count]
+        for kernel, places in zip(nonlinear.kernels, nonlinear.places, strict=True):
+            assert isinstance(places, Places)
+            symbols = places.symbols(batch.now(stage.instant))
+            sites = np.arange(places.count)
+            for test, integrand in kernel.integrands.items():
+                for name in integrand.state:
+                    slot = slot_of(name)
+                    symbols[name] = kernel.at_some(slot, rate if slot.is_rate else u, sites)
+                loads = kernel.weights.reshape(-1, 1) * kernel.at_some(test, tests, sites)
+                for name in integrand.names & batch.draws.keys():
+                    self._load(places, name, finite(_derivative(integrand, name)(symbols)) * loads)
 
     def _add(
         self, parts: Sequence[Assembled], instant: Instant, left: Array, right: Array | None = None
@@ -75,6 +93,7 @@ class Traced:
                     slope = clock * _derivative(term.scalar, name)(now)
                     self._gradient[self._unknowns.columns[name]] += slope * np.sum(left * vectors, axis=1)
             if names := term.shape.names & batch.draws.keys():
+                assert part.pull and isinstance(part.places, Places)
                 loads = clock * term.scalar(now) * part.pull(left, right)
                 for name in names:
                     if (part, name) not in self._steady or "t" in term.shape.names:

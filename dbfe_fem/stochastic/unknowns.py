@@ -137,8 +137,9 @@ class InputLaw:
 
 
 def pilot_draws(law: InputLaw, count: int) -> list[Values]:
-    """The same draws every time, a little wider than the law."""
-    normals = 1.2 * np.random.default_rng(0).standard_normal((count, len(law.germs)))
+    """The same draws every time, a little wider than the law. About a peak, each moves along every axis."""
+    normals = np.random.default_rng(0).standard_normal((count, len(law.germs)))
+    normals = 1.2 * (normals if law.factor is None else np.sign(normals))
     normals[1::2] = -normals[: count - 1 : 2]
     values = law.values(law.from_normal(normals))
     return [select(values, row) for row in range(count)]

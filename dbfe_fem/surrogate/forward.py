@@ -45,6 +45,8 @@ class Tolerance:
 
     excess: Callable[[Array], float] | None = None
     least: float = inf
+    varying: Callable[[Array], float] | None = None
+    """Takes the place of `excess` for errors that differ from draw to draw, if those count for more."""
 
 
 class Trace(Protocol):
@@ -85,8 +87,8 @@ class StandIn(Protocol):
 
 
 class ForwardModel(Protocol):
-    def fit_steps(self, laws: Sequence[InputLaw], tolerance: Tolerance) -> None:
-        """Fit the time steps to the laws. Earlier runs lapse."""
+    def fit_steps(self, laws: Sequence[InputLaw], tolerance: Tolerance, guide: StandIn | None = None) -> None:
+        """Fit the time steps to the laws. Earlier runs lapse. A `guide` may make that faster."""
 
     def unreduced(self) -> StandIn:
         """The simulator itself, as a stand-in."""

@@ -48,12 +48,17 @@ def derivative(expression: Expression, name: str) -> Expression:
 
 
 def split_by_state(integrand: Expression) -> tuple[dict[str | None, Expression], Expression]:
-    """Coefficients of u and its derivatives (None: the part without u), and the nonlinear rest."""
+    """Coefficients of u and its derivatives (None: the part without u), and the nonlinear rest.
+
+    If there is a rest, it takes the linear summands that change in time too: it is evaluated at every stage
+    anyway, and they would need a new matrix for each.
+    """
     coefficients: dict[str | None, Expression] = {}
     nonlinear = number(0)
-    for summand in _top_summands(integrand):
+    is_linear = _degree_in_state(integrand) <= 1
+    for summand in summands(integrand):
         slopes = {name: derivative(summand, name) for name in summand.state}
-        if _degree_in_state(summand) > 1:
+        if _degree_in_state(summand) > 1 or (not is_linear and slopes and "t" in summand.names):
             nonlinear += summand
             continue
         for name, part in ((None, summand.substitute(dict.fromkeys(slopes, 0.0))), *slopes.items()):
@@ -62,12 +67,13 @@ def split_by_state(integrand: Expression) -> tuple[dict[str | None, Expression],
     return coefficients, nonlinear
 
 
-def _top_summands(expression: Expression) -> list[Expression]:
+def summands(expression: Expression) -> list[Expression]:
+    """The terms of a sum. Only numbers are multiplied out."""
     arguments = expression.arguments
     if expression.operation == "+":
-        return [summand for argument in arguments for summand in _top_summands(argument)]
+        return [summand for argument in arguments for summand in summands(argument)]
     if expression.operation == "*" and len(arguments) == 2 and arguments[0].is_number():
-        return [arguments[0] * summand for summand in _top_summands(arguments[1])]
+        return [arguments[0] * summand for summand in summands(arguments[1])]
     return [expression]
 
 

@@ -67,6 +67,7 @@ class Series:
 
     times: Array
     values: Array
+    name: str = ""
 
     def __call__(self, times: Array) -> Array:
         return np.interp(times, self.times, self.values)
@@ -183,8 +184,8 @@ def state(field: str = "u", axis: int | None = None) -> Expression:
     return symbol(Slot(field, axis).name)
 
 
-def series(times: Array, values: Array) -> Expression:
-    return Expression("series", (symbol("t"),), Series(times, values))
+def series(times: Array, values: Array, name: str) -> Expression:
+    return Expression("series", (symbol("t"),), Series(times, values, name))
 
 
 def call(operation: str, *operands: Expression | float) -> Expression:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 TIME = 3
 """The axis of a rate, after those of space."""
+SPREAD = 4
+"""The axis of a test function that meets an integrand which is interpolated from the nodes."""
 _STATE_NAME = re.compile(r"(u|@.*)|d(u|@.*)/d([xyzt])", re.DOTALL)
 
 

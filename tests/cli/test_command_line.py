@@ -183,7 +183,7 @@ from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.stochastic.unknowns import select
 
 runner = Runner(Simulator(Discretisation(dbfe_fem.load(sys.argv[1]))))
-runner.precision, runner.ensemble = Precision(1e-8), lambda grid: None
+runner.precision, runner.ensemble = Precision(1e-8), lambda *_: None
 grid, draws = runner.simulator.regular_grid(0.25), {"k": np.linspace(0.2, 0.8, 5)}
 split = runner.respond(draws, 5, grid)
 assert vars(runner)["_split"] is not None

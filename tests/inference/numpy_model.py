@@ -37,7 +37,7 @@ class NumpyModel:
         self.respond, self.flaw, self.bias, self.price = respond, flaw, bias, price
         self.runs, self.budgets = 0, []
 
-    def fit_steps(self, laws, tolerance):
+    def fit_steps(self, laws, tolerance, guide=None):
         """It has none."""
 
     def unreduced(self):

@@ -18,7 +18,7 @@ from dbfe_fem.parallel import on_root
 
 
 @cache
-def _folder() -> Path:
+def cache_folder() -> Path:
     """One of our own within DOLFINx's cache, so that whoever compiles there holds our lock."""
     folder = Path(str(jit.get_options()["cache_dir"])) / "dbfe_fem"
     try:
@@ -33,13 +33,13 @@ def _folder() -> Path:
 @contextmanager
 def _cleared() -> Iterator[Path]:
     """FFCx takes a C file that has no mark beside it for a compile under way, and waits for that in vain."""
-    with (_folder() / "lock").open("a") as lock:
+    with (cache_folder() / "lock").open("a") as lock:
         with suppress(OSError):
             fcntl.flock(lock, fcntl.LOCK_EX)
-            for source in _folder().glob("*.c"):
+            for source in cache_folder().glob("*.c"):
                 if not source.with_suffix(".c.cached").exists():
                     source.unlink()
-        yield _folder()
+        yield cache_folder()
 
 
 @contextmanager
@@ -51,7 +51,11 @@ def compiling(comm: MPI.Comm) -> Iterator[dict[str, Path]]:
         except (RuntimeError, VerificationError) as error:
             if isinstance(error, RuntimeError) and "JIT" not in str(error):
                 raise
-            raise InputError(
-                f"The forms could not be compiled ({' '.join(str(error).split())[-200:]}). That needs a C "
-                "compiler and Python's headers: on Debian, the packages gcc, libc6-dev and python3-dev."
-            ) from None
+            raise no_compiler(str(error)) from None
+
+
+def no_compiler(complaint: str) -> InputError:
+    return InputError(
+        f"The forms could not be compiled ({' '.join(complaint.split())[-200:]}). That needs a C "
+        "compiler and Python's headers: on Debian, the packages gcc, libc6-dev and python3-dev."
+    )

@@ -1,0 +1,73 @@
+"""What runs cost, in nominal seconds: foreseen from their time steps, or counted as they were made."""
+
+import numpy as np
+
+from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.simulator.batches import Dense, Large
+from dbfe_fem.simulator.costs import CALL, FLOP, LONE, NUMBER, ROW, RUN, SITE
+from dbfe_fem.simulator.ensemble import Ensemble
+from dbfe_fem.simulator.linear_march import height_for, suits_linear_march
+from dbfe_fem.simulator.meter import Work
+from dbfe_fem.simulator.time_grid import TimeGrid
+
+_NEWTON_ITERATIONS, _STEADY_ITERATIONS = 2, 5
+_STEPS_A_JACOBIAN = 3
+
+
+def foreseen_work(pde: Discretisation, grid: TimeGrid, count: int = 1) -> Work:
+    """That of a batch of so many draws, if all goes well."""
+    steps, terms = np.diff(grid.times), pde.terms
+    solves = len(grid.stage_times)
+    matrices = grid.first + bool(len(steps)) + int(np.sum(np.abs(np.diff(steps)) > 1e-6 * steps[1:]))
+    if terms.nonlinear:
+        solves = solves * _NEWTON_ITERATIONS + grid.first * _STEADY_ITERATIONS
+        matrices += grid.first * _STEADY_ITERATIONS + len(steps) // _STEPS_A_JACOBIAN
+    elif terms.operator_moves:
+        matrices = solves
+    is_uncertain = terms.operator_is_uncertain(pde.unknowns.columns.keys())
+    return Work(solves, solves * count, matrices * (count if is_uncertain else 1))
+
+
+def seconds(system: Ensemble, work: Work) -> float:
+    """What that work costs on this system."""
+    product, solve, factorisation = system.algebra.prices
+    residual, jacobian = system.nonlinear.prices if system.nonlinear else (0.0, 0.0)
+    if isinstance(system.algebra, Large):
+        residual *= LONE if work.calls == work.solves else 1
+        jacobian *= LONE
+    each = product + solve + residual + SITE * system.moving_sites
+    call = CALL * (2 if system.nonlinear else 1)
+    return RUN + work.calls * call + work.solves * each + work.factorisations * (factorisation + jacobian)
+
+
+def foreseen_seconds(pde: Discretisation, system: Ensemble, grid: TimeGrid, count: int) -> float:
+    """What a batch of so many draws costs on this system, if all goes well."""
+    if suits_linear_march(system):
+        return RUN + count * (march_price(grid, len(system.algebra.fixed)) + system.assembly)
+    return seconds(system, foreseen_work(pde, grid, count)) + count * system.assembly
+
+
+def march_price(grid: TimeGrid, width: int) -> float:
+    """One draw of a linear, time-invariant equation on so many fields."""
+    lengths = len(np.unique(grid.stage_lengths))
+    matrix = Dense(np.zeros(width, dtype=bool)).prices.factorisation
+    return lengths * matrix + len(grid.stage_lengths) * (width + 10) * height_for(width) * FLOP
+
+
+def reduced_price(pde: Discretisation, grid: TimeGrid, width: int, sites: int) -> float:
+    """A guess at one draw of a batch on so many fields, and with a sample of so many sites."""
+    terms, width = pde.terms, min(width, pde.space.global_size)
+    if terms.is_time_invariant:
+        return march_price(grid, width)
+    product, solve, factorisation = Dense(np.zeros(width, dtype=bool)).prices
+    values = sites * sum(1 + len(term.slopes) / 2 for term in terms.nonlinear)
+    moving = sites * sum("t" in term.shape.names for term in terms.linear)
+    each = product + solve + (values + moving) * (width * FLOP + 2 * NUMBER) + moving * SITE
+    work = foreseen_work(pde, grid)
+    return work.solves * each + work.factorisations * (factorisation + values * width**2 * FLOP)
+
+
+def residual_cost(pde: Discretisation, columns: int, matrices: int, width: int) -> float:
+    """Residuals of so many fields, their solves as a block, and the projections of what that adds."""
+    products = pde.space.global_size * matrices * (ROW + 4 * width * FLOP)
+    return 20 * CALL + columns * (pde.prices.solve + products)
