@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
-from math import ceil
+from math import ceil, isclose
 from time import perf_counter
 
 from dbfe_fem.errors import log
@@ -20,6 +20,10 @@ QUIET_SECONDS = 3.0
 _REDRAW_SECONDS = 0.2
 _TELLING_SHARE = 0.03
 """Of the work: before that much is done, what is left cannot be told."""
+_TRUSTED_SHARE = 0.15
+"""Of the work: what is expected of it weighs as much as the timing of that share."""
+_OVERRUN_SHARE = 1 / 3
+"""Of the time that a stage has taken: at least that much is taken to be left, unless it is counted."""
 
 
 @dataclass
@@ -32,35 +36,69 @@ class _Count:
         self.done += more
 
 
+@dataclass(frozen=True)
+class _Stage:
+    """A stage has been at its `work` since `start`. More lies `ahead`, and what is `done` took `seconds`.
+
+    Work is in nominal seconds if it `is_priced`, and else in shares of the job.
+    """
+
+    name: str
+    start: float
+    work: float = 0.0
+    ahead: float = 1.0
+    done: float = 0.0
+    seconds: float = 0.0
+    is_counted: bool = False
+    is_priced: bool = False
+
+    @property
+    def whole(self) -> float:
+        return self.done + self.work + self.ahead
+
+    def pace(self, work: float = 0.0, seconds: float = 0.0) -> float:
+        """The seconds that a unit of work takes, once so much more `work` has taken so many `seconds`."""
+        trusted = _TRUSTED_SHARE * self.whole if self.is_priced else 0.0
+        measured = trusted + self.done + work
+        return (trusted + self.seconds + seconds) / measured if measured else 0.0
+
+    def rest(self, spent: float, counted: float) -> float:
+        """The seconds left of this stage, of which the share `counted` is known to be done."""
+        expected = self.pace() * self.work
+        if not counted:
+            return max(expected - spent, _OVERRUN_SHARE * spent)
+        trusted = _TRUSTED_SHARE if expected else 0.0
+        return (1 - counted) * (spent + trusted * expected) / (counted + trusted)
+
+
 @dataclass
 class Progress:
-    """A job is in a `stage`, which usually takes from one of its `shares` of the whole to the other."""
+    """A job is in a `stage`, which is replaced whole, since another thread reads it."""
 
-    stage: str = ""
-    shares: tuple[float, float] = (0.0, 0.0)
-    is_counted: bool = False
+    stage: _Stage
     counts: list[_Count] = field(default_factory=list)
-    start: float = field(default_factory=perf_counter)
-    stage_start: float = field(default_factory=perf_counter)
 
     @property
     def doing(self) -> str:
         counts = self.counts[-1:]
         said = (c.what if c.total is None else f"{c.what} {c.done:,} of {c.total:,}" for c in counts)
-        return ": ".join([self.stage, *said])
+        return ": ".join([self.stage.name, *said])
 
     def estimate(self, now: float) -> tuple[float, float | None]:
         """The share of the job that is done, and the seconds left if they can be told."""
-        (first, last), counts = self.shares, [count for count in self.counts if count.total]
-        within = 0.0
-        if self.is_counted and counts:
-            within = counts[0].done / (counts[0].total or 1)
-        elif first > 0:
-            # A stage that is not counted is taken to go at the pace of those before it.
-            expected = (self.stage_start - self.start) * (last - first) / first
-            within = min(0.9, (now - self.stage_start) / (expected + 1e-9))
-        done = first + within * (last - first)
-        return done, (now - self.start) * (1 - done) / done if done >= _TELLING_SHARE else None
+        stage = self.stage
+        shares = [count.done / count.total for count in self.counts if count.total]
+        # A count that has passed its total tells no more than the clock does.
+        counted = shares[0] if stage.is_counted and shares and shares[0] <= 1 else 0.0
+        if not (counted or stage.pace()):
+            return 0.0, None
+        spent = max(now - stage.start, 1e-9)
+        rest = stage.rest(spent, counted)
+        within = counted or spent / (spent + rest)
+        share = (stage.done + within * stage.work) / stage.whole
+        if share < _TELLING_SHARE and not stage.is_priced:
+            return share, None
+        return share, rest + stage.ahead * stage.pace(stage.work, spent + rest)
 
 
 _current: ContextVar[Progress | None] = ContextVar("progress", default=None)
@@ -72,31 +110,52 @@ def stage(name: str, until: float, *, is_counted: bool = False) -> None:
     If it `is_counted`, its outermost count tells how far it has got.
     """
     if progress := _current.get():
-        done = progress.shares[1] if until > progress.shares[1] else progress.estimate(perf_counter())[0]
-        progress.stage, progress.shares, progress.is_counted = name, (done, max(until, done)), is_counted
-        progress.stage_start = perf_counter()
+        former, now = progress.stage, perf_counter()
+        end = until * former.whole
+        done = former.done + former.work
+        if end < done or isclose(end, done):
+            done = progress.estimate(now)[0] * former.whole
+        work = max(end - done, 0.0)
+        ahead = former.whole - done - work
+        seconds = former.seconds + now - former.start
+        progress.stage = _Stage(name, now, work, ahead, done, seconds, is_counted, former.is_priced)
+
+
+def planned_stage(name: str, work: float, ahead: float, *, is_counted: bool = False) -> None:
+    """The job enters a `stage` of so many nominal seconds of `work`, with so many more `ahead` of it.
+
+    The clock since the first such stage tells how long a nominal second takes.
+    """
+    if progress := _current.get():
+        former, now = progress.stage, perf_counter()
+        done = former.done + former.work if former.is_priced else 0.0
+        seconds = former.seconds + now - former.start if former.is_priced else 0.0
+        progress.stage = _Stage(name, now, work, ahead, done, seconds, is_counted, is_priced=True)
+
+
+@contextmanager
+def _shown(count: _Count) -> Iterator[_Count]:
+    progress = _current.get()
+    counts = progress.counts if progress else []
+    counts.append(count)
+    try:
+        yield count
+    finally:
+        counts[:] = [other for other in counts if other is not count]
 
 
 @contextmanager
 def counted(what: str, total: int | None = None) -> Iterator[Callable[..., None]]:
     """Gives a function that counts one more, or as many more as it is told."""
-    count, counts = _Count(what, total), (_current.get() or Progress()).counts
-    counts.append(count)
-    try:
+    with _shown(_Count(what, total)) as count:
         yield count.advance
-    finally:
-        counts[:] = [other for other in counts if other is not count]
 
 
 @contextmanager
 def noted() -> Iterator[Callable[[str], None]]:
     """Gives a function that says how far some work has got, where no count could tell."""
-    count, counts = _Count("", None), (_current.get() or Progress()).counts
-    counts.append(count)
-    try:
+    with _shown(_Count("", None)) as count:
         yield partial(setattr, count, "what")
-    finally:
-        counts[:] = [other for other in counts if other is not count]
 
 
 def _left(seconds: float | None) -> str:
@@ -141,7 +200,7 @@ def reporting(first_stage: str = "Setting up") -> Iterator[None]:
     if _current.get() or not log.isEnabledFor(logging.INFO):
         yield
         return
-    progress, is_over = Progress(first_stage), threading.Event()
+    progress, is_over = Progress(_Stage(first_stage, perf_counter())), threading.Event()
     bar = next((handler for handler in log.handlers if isinstance(handler, Bar)), None)
 
     def report() -> None:

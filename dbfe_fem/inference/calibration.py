@@ -9,13 +9,13 @@ from dbfe_fem.arrays import Array, evenly
 from dbfe_fem.errors import log
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.decide import decide
+from dbfe_fem.inference.schedule import Stage, enter
 from dbfe_fem.inference.search import search
 from dbfe_fem.inference.stages import Built, assess, build, first_state
 from dbfe_fem.inference.state import Round, State
 from dbfe_fem.inference.survey import Survey, prepare_runs, sharpen
 from dbfe_fem.inference.training import fit_rough_steps
 from dbfe_fem.inference.verdicts import Judged, conclude, correct, sample_simulator
-from dbfe_fem.progress import stage
 from dbfe_fem.sampling.evidence import Evidence, bridge
 from dbfe_fem.sampling.informed import Informed
 from dbfe_fem.surrogate.forward import StandIn
@@ -81,7 +81,7 @@ def calibrate(
             runs = prepare_runs(context, state.survey)
             context = context.using(sharpen(context, state.survey, state.level, policy.chain_evaluations))
     while True:
-        stage("Expanding", 0.8, is_counted=True)
+        enter(context, Stage.EXPAND)
         built = build(context, state, built)
         decision = decide(state, assess(context, state, built, runs, efficiency), policy)
         level, state, efficiency = state.level, decision.state, None

@@ -20,7 +20,10 @@ from dbfe_fem.surrogate.readout import Readout
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """Its stand-in never changes: a stage that fits a new one returns it, for the caller to go on `using`."""
+    """Its stand-in never changes: a stage that fits a new one returns it, for the caller to go on `using`.
+
+    The `method`, and whether the model `chooses_steps` in time, only tell how much work is left.
+    """
 
     forward: ForwardModel
     posterior: Posterior
@@ -28,6 +31,8 @@ class Context:
     rng: np.random.Generator
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
     fitted: StandIn | None = None
+    method: str = "dbfe"
+    chooses_steps: bool = True
     _compressions: WeakKeyDictionary[Readout, Compression | None] = field(default_factory=WeakKeyDictionary)
 
     @cached_property
@@ -87,10 +92,13 @@ class Context:
 
         return log_density
 
+    def search_budget(self) -> float:
+        """The nominal seconds that one part of the search may spend."""
+        return self.policy.search_seconds + self.policy.search_runs * self.forward.costs().lone_run
+
     def affordable(self) -> int:
         """The evaluations of the stand-in that one part of the search may spend."""
-        seconds = self.policy.search_seconds + self.policy.search_runs * self.forward.costs().lone_run
-        return int(seconds / self.stand_in.cost())
+        return int(self.search_budget() / self.stand_in.cost())
 
     def run_count(self, least: int) -> int:
         cheap = self.policy.cheap_seconds / self.forward.costs().simulator

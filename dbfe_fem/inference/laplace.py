@@ -9,10 +9,10 @@ from dbfe_fem.inference.calibration import Ending
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.gauss_newton import Fit, best_fits
 from dbfe_fem.inference.many_modes import Searched, ended, run_at, search_many
+from dbfe_fem.inference.schedule import Stage, enter
 from dbfe_fem.inference.search import search
 from dbfe_fem.inference.survey import Survey
 from dbfe_fem.inference.verdicts import Judged
-from dbfe_fem.progress import stage
 from dbfe_fem.sampling.convergence import Chains, diagnose
 from dbfe_fem.sampling.covariance import effective_count
 from dbfe_fem.sampling.evidence import Evidence, log_mean
@@ -48,7 +48,7 @@ def _judged(context: Context, fit: Fit, outside: float) -> tuple[Judged, Evidenc
     length = -(-(policy.samples or _DRAWS) // _CHAINS)
     draws = gaussian.draw(_CHAINS * length, context.rng).reshape(_CHAINS, length, -1)
     chains = Chains(draws, *diagnose(draws), True, 1.0, 0, 0)
-    stage("Checking against the simulator", 0.93, is_counted=True)
+    enter(context, Stage.CHECK)
     runs = run_at(context, gaussian.draw(context.run_count(4 * policy.checking_runs), context.rng))
     heights = posterior.height(runs.scores, posterior.predict(runs.scores, runs.responses.readings))
     if not np.isfinite(heights).any():

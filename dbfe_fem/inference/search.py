@@ -23,6 +23,7 @@ from dbfe_fem.inference.climb import Fits, climb
 from dbfe_fem.inference.comparison import Runs
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.scan import Scan, even_points, scan, scan_points
+from dbfe_fem.inference.schedule import ITERATIONS_A_CLIMB, Stage, enter
 from dbfe_fem.inference.survey import Survey, take_survey
 from dbfe_fem.inference.terrain import PosteriorTerrain
 from dbfe_fem.inference.training import (
@@ -42,7 +43,6 @@ from dbfe_fem.surrogate.forward import StandIn
 
 _TRIAL_RUNS = 3
 """Over the prior; and at the best fits, whatever the stand-in says of them."""
-_ITERATIONS_A_CLIMB = 6
 _WITNESSES = 150
 
 
@@ -51,18 +51,19 @@ def search(context: Context) -> tuple[Survey, Runs, StandIn]:
     policy, doubts = context.policy, []
     stand_in, doubt, level = _fit_to_prior(context)
     context = context.using(stand_in)
+    enter(context, Stage.SCAN)
     scanned = scan(context)
     if not scanned.is_resolved:
         doubts.append(f"{len(scanned.points):,} points do not resolve how the readings vary over the prior")
     if doubt > policy.hopeless_doubt:
         doubts.append(f"the stand-in is off by {doubt:.0%} of the signal over the prior")
 
-    stage("Climbing to the best fits", 0.5)
+    enter(context, Stage.CLIMB)
     climbed, passed = _climb_from(context, scanned)
     candidates = as_candidates(context, climbed, doubt, scanned.signal)
     fits, stand_in, level = _follow(context, candidates, max(level, 1))
     context = context.using(stand_in)
-    stage("Weighing the peaks", 0.65)
+    enter(context, Stage.WEIGH)
     weights, factors = (
         normalised(fits.log_masses),
         PosteriorTerrain(context.approximation()).shapes(fits.points),
@@ -84,6 +85,7 @@ def search(context: Context) -> tuple[Survey, Runs, StandIn]:
 
 def _sharpened(context: Context, fits: Fits, level: int, error: float) -> tuple[Fits, StandIn]:
     """The fits again, with steps and a stand-in that are made for them; the last had that `error`."""
+    enter(context, Stage.FOLLOW)
     policy, gaussians = context.policy, fits.gaussians()
     laws = (
         law_around(context.posterior.inner, mean, f @ f.T)
@@ -114,8 +116,10 @@ def _nonempty(context: Context, fits: Fits) -> Fits:
 def _fit_to_prior(context: Context) -> tuple[StandIn, float, int]:
     """A stand-in for the scan of the prior; its error, as a share of the signal; and its level."""
     policy, posterior, rng = context.policy, context.posterior, context.rng
-    stage("Trying the simulator", 0.06)
+    # Until there are steps, a run has no price.
+    stage("Choosing time steps", 0.0)
     fit_rough_steps(context)
+    enter(context, Stage.TRY)
     wide = scan_points(context, even_points(TRAINING_DRAWS, len(posterior.acting), rng))[0]
     trials = 2 * stratified_normals(_TRIAL_RUNS, posterior.dimension, rng)
     trials[:, posterior.scaling] = 0
@@ -124,7 +128,6 @@ def _fit_to_prior(context: Context) -> tuple[StandIn, float, int]:
     sound = np.isfinite(theirs).all(axis=1)
     misfits = np.linalg.norm(theirs[sound], axis=1)
     signal = misfits.min() if sound.any() else 0.0
-    stage("Scanning the prior", 0.3)
     for level in range(policy.sharpest):
         typical = policy.training_width * stratified_normals(
             TRAINING_RUNS * max(level, 1) - 1, posterior.dimension, rng
@@ -152,7 +155,7 @@ def _climb_from(context: Context, scanned: Scan) -> tuple[Fits, Array]:
     """More climbs follow for as long as the least promising starts still find peaks of their own."""
     policy, posterior = context.policy, context.posterior
     size = int(
-        np.clip(context.affordable() / (_ITERATIONS_A_CLIMB * (len(posterior.inner) + 2)), *policy.starts)
+        np.clip(context.affordable() / (ITERATIONS_A_CLIMB * (len(posterior.inner) + 2)), *policy.starts)
     )
     starts = np.vstack([np.zeros(posterior.dimension), scanned.points[scanned.starts]])
     fits, passed = climb(context, starts[:size])

@@ -11,6 +11,7 @@ from dbfe_fem.inference.candidates import (
 )
 from dbfe_fem.inference.comparison import Comparison, Runs
 from dbfe_fem.inference.context import Context
+from dbfe_fem.inference.schedule import Stage, enter
 from dbfe_fem.inference.terrain import PosteriorTerrain, ends
 from dbfe_fem.inference.training import STEP_DRAWS, TRAINING_DRAWS, TRAINING_RUNS, fit_stand_in, fit_steps
 from dbfe_fem.sampling.importance import NEGLIGIBLE, Pool, resample, weigh
@@ -76,6 +77,7 @@ def take_survey(
         level = level + 1 if excess < policy.progress * former else policy.sharpest
         former, start = excess, survey.peaks.mixture
         context = context.using(sharpen(context, survey, level, policy.weighing_evaluations))
+        enter(context, Stage.WEIGH)
 
 
 def weigh_peaks(context: Context, start: Mixture, witnesses: Array, effort: int = 1) -> Pool:
@@ -114,6 +116,7 @@ def prepare_runs(context: Context, survey: Survey, others: Array | None = None) 
 
 def sharpen(context: Context, survey: Survey, level: int, evaluations: int) -> StandIn:
     """A stand-in of that level that is fitted to the posterior."""
+    enter(context, Stage.SHARPEN)
     mixture, peaks = survey.peaks.mixture.flattened(), survey.peaks.count(context.policy.checked_weight)
     first = survey.draws(TRAINING_RUNS * level, context.policy.checked_weight, context.rng)
     edges = _edges(context, survey)

@@ -12,8 +12,9 @@ from dbfe_fem.errors import log
 from dbfe_fem.inference.comparison import Comparison, Runs
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.objections import find_objection, peak_shares
+from dbfe_fem.inference.schedule import USUAL_DIRECT_RUNS, Stage, enter
 from dbfe_fem.inference.survey import Survey
-from dbfe_fem.progress import counted, stage
+from dbfe_fem.progress import counted
 from dbfe_fem.sampling.convergence import WANTED_ESS, Chains
 from dbfe_fem.sampling.delayed import delayed_acceptance
 from dbfe_fem.sampling.density import LogDensity
@@ -35,7 +36,6 @@ _CANDIDATES_A_RUN = 10
 _POOR_OVERLAP = 0.25
 _LOST = 2.0
 """A draw has lost most of its weight if that has fallen by this factor."""
-_USUAL_RUNS = 3 * WANTED_ESS
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +57,7 @@ def conclude(
 ) -> tuple[Judged | None, Comparison]:
     """Sample the surrogate, and check it with runs that have chosen nothing. None if it fails."""
     policy = context.policy
-    stage("Sampling", 0.85)
     chains, weights = _sample_surrogate(context, survey, surrogate)
-    stage("Checking against the simulator", 0.93, is_counted=True)
     count = context.run_count(policy.checking_runs * (3 if is_last else 1))
     comparison = _check(context, survey, surrogate, spread, chains, count)
     efficiency, runs = comparison.efficiency(), comparison.runs
@@ -117,7 +115,7 @@ def correct(context: Context, survey: Survey, surrogate: Surrogate, spread: floa
     found = f"The {what} is off by {error:.3g} times the noise (efficiency {efficiency:.2g})"
     if policy.budget >= policy.least_budget:
         log.info("Correcting with the simulator, in at most %d runs", policy.budget)
-        stage("Correcting", 0.95, is_counted=True)
+        enter(context, Stage.CORRECT)
         # A guide that is far off would hide peaks, unless it owns up to its error.
         is_far = error > 2 * policy.largest_error
         guide = (
@@ -147,9 +145,9 @@ def correct(context: Context, survey: Survey, surrogate: Surrogate, spread: floa
 def sample_simulator(context: Context, survey: Survey) -> Judged:
     """The baseline: Metropolis-Hastings on the simulator itself."""
     log.info("Sampling with the simulator")
-    stage("Sampling", 0.95, is_counted=True)
+    enter(context, Stage.SAMPLE_SIMULATOR)
     weights = survey.pool.weights
-    with simulator_density(context, context.policy.samples or _USUAL_RUNS) as density:
+    with simulator_density(context, context.policy.samples or USUAL_DIRECT_RUNS) as density:
         chains = _sample(context, survey, density, weights, context.forward.costs().simulator)
     objection = find_objection(context, survey, chains, weights, survey.error)
     return Judged(
@@ -207,6 +205,7 @@ def _tempered(context: Context, survey: Survey, density: LogDensity) -> Array:
 
 def _sample_surrogate(context: Context, survey: Survey, surrogate: Surrogate) -> tuple[Chains, Array]:
     """The chains, and the weights of the survey's draws under the surrogate."""
+    enter(context, Stage.SAMPLE if surrogate.expansions else Stage.SAMPLE_STAND_IN)
     pool, density = survey.pool, context.density(surrogate)
     which = surrogate.locate(context.inner(pool.points))[0]
     # Where the stand-in serves, the survey has its density already, to within the search's error.
@@ -230,6 +229,7 @@ def _check(
     """Every peak gets runs. Within it they are spread over how far the surrogate is from the stand-in, so
     that a few of them cannot miss a part where a polynomial goes wild.
     """
+    enter(context, Stage.CHECK)
     draws, rng, rows = chains.flat, context.rng, []
     labels = survey.peaks.label(draws)
     for peak in np.flatnonzero(np.bincount(labels) >= context.policy.checked_weight * len(draws)):

@@ -23,6 +23,7 @@ from dbfe_fem.inference.many_modes import calibrate_many
 from dbfe_fem.inference.objections import FAILURE_REMEDY
 from dbfe_fem.inference.policy import Policy
 from dbfe_fem.inference.posterior import Posterior
+from dbfe_fem.inference.schedule import Stage
 from dbfe_fem.jobs.calibration import Calibration
 from dbfe_fem.jobs.common import check_method, check_samples, has_waves, started
 from dbfe_fem.jobs.experiment import Experiment
@@ -64,9 +65,12 @@ def calibrate(
         )
         state, original_seed = (store and store.load(job.rng)) or (None, job.seed)
         job, has_many = replace(job, seed=original_seed), _has_many(job.pdes, policy)
+        chooses_steps = any(not (pde.problem.is_steady or pde.problem.step) for pde in job.pdes)
 
         def infer(model: Any) -> Findings:
-            context = Context(model, posterior, policy, job.rng, job.stopwatch)
+            context = Context(
+                model, posterior, policy, job.rng, job.stopwatch, method=method, chooses_steps=chooses_steps
+            )
             ending = None
             if method == "laplace":
                 ending = calibrate_laplace(context, has_many=has_many)
@@ -85,7 +89,7 @@ def calibrate(
         found = directed(job.pde.comm, forward, infer)
         stand_in = cast(JointStandIn, found.stand_in)
         scores, evidence = found.chains.flat, found.evidence
-        stage("Checking the mesh and the steps", 1.0)
+        stage(Stage.RESOLVE.value, 1.0)
         with job.stopwatch.phase("checks"):
             moments, rows, u = _predictions(forward, stand_in, found)
             kept = kept_predictions(len(rows), len(posterior.likelihood.observed))

@@ -1,0 +1,106 @@
+"""Prices the work that is left of a calibration, to tell the time left. It decides nothing."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from dbfe_fem.inference.context import Context
+from dbfe_fem.progress import planned_stage
+from dbfe_fem.sampling.convergence import WANTED_ESS
+
+_GUIDED_SHARE = 0.5
+"""Of its price: what a run costs when the stand-in guides it."""
+_EVALUATIONS_A_RUN = 300
+"""About how many evaluations of a reduced model cost as much as one lone run."""
+_FINER_STEPS = 2.0
+"""About how much dearer all solves become once the steps are chosen for the peaks."""
+ITERATIONS_A_CLIMB = 6
+USUAL_DIRECT_RUNS = 3 * WANTED_ESS
+
+
+class Stage(Enum):
+    """The stages in the order in which they come, each with what the user is told."""
+
+    TRY = "Trying the simulator"
+    SCAN = "Scanning the prior"
+    CLIMB = "Climbing to the best fits"
+    FOLLOW = "Following the best fits"
+    WEIGH = "Weighing the peaks"
+    SHARPEN = "Sharpening the stand-in"
+    EXPAND = "Expanding"
+    SAMPLE = "Sampling"
+    SAMPLE_STAND_IN = "Sampling the stand-in"
+    SAMPLE_SIMULATOR = "Sampling the simulator"
+    CHECK = "Checking against the simulator"
+    CORRECT = "Correcting"
+    RESOLVE = "Checking the mesh and the steps"
+
+
+_SEARCH = (Stage.TRY, Stage.SCAN, Stage.CLIMB, Stage.FOLLOW, Stage.WEIGH)
+_ROUTES = {
+    "dbfe": (*_SEARCH, Stage.EXPAND, Stage.SAMPLE, Stage.CHECK, Stage.RESOLVE),
+    "direct": (*_SEARCH, Stage.SAMPLE_SIMULATOR, Stage.RESOLVE),
+    "laplace": (*_SEARCH, Stage.CHECK, Stage.RESOLVE),
+}
+"""The stages that each method goes through if nothing has to be done again."""
+_COUNTED = (Stage.EXPAND, Stage.SAMPLE_SIMULATOR, Stage.CHECK, Stage.CORRECT)
+
+
+@dataclass(frozen=True)
+class _Work:
+    """A stage takes so many lone runs, guided runs, evaluations of the stand-in, and other seconds."""
+
+    lone: float = 0.0
+    guided: float = 0.0
+    evaluations: float = 0.0
+    seconds: float = 0.0
+
+
+def enter(context: Context, stage: Stage) -> None:
+    """The calibration enters that stage. What is left of it is priced anew, by what solves cost now."""
+    costs = context.forward.costs()
+    guess = min(costs.simulator, costs.lone_run / _EVALUATIONS_A_RUN)
+    evaluation = context.stand_in.cost() if context.fitted else guess
+    works = _works(context, evaluation)
+
+    def price(later: Stage) -> float:
+        work = works[later]
+        runs = work.lone * costs.lone_run + work.guided * _GUIDED_SHARE * costs.simulator
+        is_refined = _is_after(later, Stage.FOLLOW) and not _is_after(stage, Stage.FOLLOW)
+        growth = _FINER_STEPS if is_refined and context.chooses_steps else 1.0
+        return growth * (runs + work.evaluations * evaluation) + work.seconds
+
+    ahead = sum(price(later) for later in _ROUTES[context.method] if _is_after(later, stage))
+    planned_stage(stage.value, price(stage), ahead, is_counted=stage in _COUNTED)
+
+
+def _is_after(one: Stage, other: Stage) -> bool:
+    order = list(Stage)
+    return order.index(one) > order.index(other)
+
+
+def _works(context: Context, evaluation: float) -> dict[Stage, _Work]:
+    """What each stage usually takes, where one `evaluation` of the stand-in costs so many nominal seconds."""
+    policy = context.policy
+    affordable = context.search_budget() / evaluation
+    scanned = np.clip(affordable, *policy.scan_sizes[:2])
+    climb = ITERATIONS_A_CLIMB * (len(context.posterior.inner) + 2)
+    starts = np.clip(affordable / climb, *policy.starts)
+    assessing = context.run_count(policy.assessing_runs)
+    checking = context.run_count(policy.checking_runs * (4 if context.method == "laplace" else 1))
+    return {
+        Stage.TRY: _Work(lone=10, seconds=0.1),
+        Stage.SCAN: _Work(evaluations=scanned, seconds=0.4),
+        Stage.CLIMB: _Work(lone=2, evaluations=starts * climb, seconds=0.3),
+        Stage.FOLLOW: _Work(lone=25 if context.chooses_steps else 15, seconds=0.1),
+        Stage.WEIGH: _Work(lone=3, guided=assessing, evaluations=1500, seconds=0.3),
+        Stage.SHARPEN: _Work(lone=10, seconds=0.1),
+        Stage.EXPAND: _Work(lone=5, evaluations=600, seconds=0.4),
+        Stage.SAMPLE: _Work(seconds=0.3),
+        Stage.SAMPLE_STAND_IN: _Work(evaluations=policy.chain_evaluations, seconds=0.3),
+        Stage.SAMPLE_SIMULATOR: _Work(guided=policy.samples or USUAL_DIRECT_RUNS, seconds=0.3),
+        Stage.CHECK: _Work(guided=checking, evaluations=240, seconds=0.1),
+        Stage.CORRECT: _Work(guided=policy.budget, seconds=0.3),
+        Stage.RESOLVE: _Work(lone=12, seconds=0.1),
+    }
