@@ -333,15 +333,17 @@ class Discretisation:
     def used(self) -> Array:
         """A mask of the matrix entries that can differ from zero. A nodal field uses few of its own."""
         assembler, couplings = self.assembler, self.terms.couplings
-        used = np.ones(len(assembler.columns), dtype=bool)
         if not any(isinstance(sites, NodalSites) for sites, _ in couplings):
-            return used
+            return np.ones(len(assembler.columns), dtype=bool)
         pairs = {(sites, *pair) for sites, pattern in couplings for pair in pattern}
-        links = sum(abs(sites.basis(test)).T @ abs(sites.basis(trial)) for sites, test, trial in pairs)
+        # `abs` sorts its matrix in place, and the bases share their entries with the tables.
+        links = sum(
+            abs(sites.basis(test).copy()).T @ abs(sites.basis(trial).copy()) for sites, test, trial in pairs
+        )
         # An adjoint has the same pattern as the equation.
-        links = sparse.coo_array(links + links.T + sparse.eye_array(self.space.size))
+        links = sparse.coo_array(links + links.T)
         links.eliminate_zeros()
-        used[:] = False
+        used = assembler.rows == assembler.columns
         used[assembler.locate(links.row, links.col)] = True
         return used
 

@@ -386,7 +386,7 @@ class LinearSolver:
             # A small residual bounds the error only up to the condition number.
             tolerance = max(demand.error / max(1.0, condition / _PRECONDITIONING), _LEAST_TOLERANCE)
             iterations = _ITERATIONS_A_DECADE * condition**0.5 * -np.log10(tolerance)
-            directly = self._direct_prices.factorisation / demand.solves + self._direct_solve
+            directly = self._direct_prices.factorisation / max(1, demand.solves) + self._direct_solve
             if iterations < _MOST_ITERATIONS / 2 and self._iterating_price(iterations) < directly:
                 self._iterated = entries
                 self._krylov.factorise(entries)

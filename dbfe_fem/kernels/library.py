@@ -54,6 +54,9 @@ def _compile(source: str, target: Path) -> None:
             command = [*compiler, *_FLAGS, *tuning, "-x", "c", "-", "-o", str(draft), "-lm"]
             done = subprocess.run(command, input=source, capture_output=True, text=True, check=False)
             if done.returncode == 0:
+                # Loading a file that was cut short kills the process, so each ends in its checksum.
+                whole = draft.read_bytes()
+                draft.write_bytes(whole + hashlib.sha256(whole).digest())
                 draft.replace(target)
                 return
         raise no_compiler(done.stderr)
@@ -69,14 +72,16 @@ def _library(source: str, lanes: int) -> ctypes.CDLL:
     digest = hashlib.sha256(f"{source}{_FLAGS}{_processor()}".encode()).hexdigest()
     target = cache_folder() / f"kernel_{digest[:32]}.so"
     with suppress(OSError):
-        return ctypes.CDLL(str(target))
+        stored = target.read_bytes()
+        if hashlib.sha256(stored[:-32]).digest() == stored[-32:]:
+            return ctypes.CDLL(str(target))
     _compile(source, target)
     return ctypes.CDLL(str(target))
 
 
 @cache
 def function(source: str, name: str, lanes: int) -> Callable[..., None]:
-    """A function of `source`. It takes whole numbers, and then contiguous arrays or None for a null pointer."""
+    """A function of `source`. It takes whole numbers, and then contiguous arrays, or None for none."""
     address = ctypes.cast(_library(source, lanes)[name], ctypes.c_void_p).value
     parameters = re.findall(rf"void {name}\(([^)]*)\)", source)[0].split(",")
     numbers = sum("*" not in parameter for parameter in parameters)

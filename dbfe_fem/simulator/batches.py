@@ -88,7 +88,7 @@ class Dense:
 
 @dataclass(frozen=True, eq=False)
 class Sparse:
-    """Matrices with entries at `rows` and `columns`, which are sorted. A solve leaves the `fixed` dofs at 0."""
+    """Matrices with entries at sorted `rows` and `columns`. A solve leaves the `fixed` dofs at 0."""
 
     fixed: Array
     rows: Array
@@ -148,7 +148,7 @@ class _Factorised:
 
 @dataclass(frozen=True, eq=False)
 class Large(Sparse):
-    """Matrices on this rank's cells, of which a `petsc` solver on `comm` holds one at a time, for all draws."""
+    """Matrices on this rank's cells. A `petsc` solver on `comm` holds one at a time, for all draws."""
 
     comm: MPI.Comm
     petsc: Any

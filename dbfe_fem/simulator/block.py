@@ -173,7 +173,7 @@ class Block:
             self.meter.spend(_pass_cost(pde, self.grid, self.count, matrices, subspace.width))
             states, sketches = self._march(groups)
             readings = recorder.of(pde.sensors.sites.read(subspace.fields) @ states.mT).T
-            allowed, at_readings = _allowed(states, precision)
+            allowed, at_a_reading, over_readings = _allowed(states, precision)
             errors = [
                 pde.block_solver(number).solve(self._residuals(sketches[group], softnesses[number] / allowed))
                 for number, (group, _) in enumerate(shifts)
@@ -186,7 +186,9 @@ class Block:
             if rougher := [place for place, one in enumerate(earlier) if one[0] > _PROGRESS * residual]:
                 earlier = earlier[rougher[-1] :]
                 change = np.linalg.norm(states - subspace.padded(earlier[0][1]), axis=2)
-                is_close = np.all((_PROGRESS - 1) * at_readings >= np.abs(readings - earlier[0][2]).T)
+                moved = np.abs(readings - earlier[0][2]).T / (_PROGRESS - 1)
+                rms = np.linalg.norm(moved, axis=0) / np.sqrt(max(1, len(moved)))
+                is_close = np.all(moved <= at_a_reading) and np.all(rms <= over_readings)
                 is_done |= is_close and np.all(change <= (_PROGRESS - 1) * allowed)
             if pde.comm.bcast(is_done):
                 return readings, states
@@ -275,12 +277,11 @@ class Block:
         return residuals
 
 
-def _allowed(states: Array, precision: Precision) -> tuple[Array, Array]:
-    """Each draw's error, over the mesh and at a reading."""
+def _allowed(states: Array, precision: Precision) -> tuple[Array, Array, Array]:
+    """Each draw's error: over the mesh, at any one reading, and in the mean square over the readings."""
     sizes, moves = (np.linalg.norm(y, axis=2).max(axis=0) for y in (states, states - states[0]))
-    allowed = precision.share * (moves if len(states) > 1 else sizes)
-    at_readings = np.minimum(allowed, precision.least)
+    allowed = at_a_reading = precision.share * (moves if len(states) > 1 else sizes)
     if spread := np.linalg.norm(states.std(axis=1), axis=1).max():
         allowed = np.clip(_SPREAD_SHARE * spread, 1e-3 * allowed, allowed)
     floor = _ROUND_OFF * np.where(sizes > 0, sizes, sizes.max() or 1e-100)
-    return np.maximum(allowed, floor), np.maximum(at_readings, floor)
+    return np.maximum(allowed, floor), np.maximum(at_a_reading, floor), np.maximum(precision.least, floor)

@@ -104,7 +104,9 @@ class Runner:
     def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.pde = simulator, simulator.pde
         self.precision = Precision(STEPS_SHARE * TIME_SHARE * self.pde.problem.solver.tolerance)
-        self.admissible, self._failed_block = Admissible(self.pde), 0
+        self.admissible = Admissible(self.pde)
+        # Draws that are too far apart for one block may each make a good one, so the two count apart.
+        self._failed_block = {"one": 0, "many": 0}
         self._start: Array | None = None
         self._guide: Ensemble | None = None
 
@@ -131,11 +133,9 @@ class Runner:
         return count * alone + ensemble.experience.ratio * foreseen_seconds(self.pde, ensemble, grid, count)
 
     def price(self, grid: TimeGrid, reduced: Ensemble | None = None) -> float:
-        """Of one draw among many, in nominal seconds. Blocks may do better, and are not counted on."""
+        """Of one draw among many, in nominal seconds. A shared block may do better, but is not counted on."""
         ensemble = reduced or self.ensemble(grid)
-        return (
-            self._cost(ensemble, grid, _USUAL_BATCH) / _USUAL_BATCH if ensemble else self.simulator.cost(grid)
-        )
+        return self._cost(ensemble, grid, _USUAL_BATCH) / _USUAL_BATCH if ensemble else self.lone_price(grid)
 
     def lone_price(self, grid: TimeGrid) -> float:
         """Of one draw on its own. Over many steps, even that is cheaper as a block."""
@@ -147,15 +147,20 @@ class Runner:
         space = self.pde.space
         if space.global_size > _LARGEST_BATCHED[space.domain.tdim] or not (whole := self.whole):
             return None
-        return whole if self._cost(whole, grid, count) < count * self.simulator.cost(grid) else None
+        return whole if self._cost(whole, grid, count) < self._one_by_one(grid, count) else None
+
+    def _one_by_one(self, grid: TimeGrid, count: int) -> float:
+        """What so many draws cost if they share nothing. Several may each be a block of its own."""
+        return count * self.lone_price(grid) if count > 1 else self.simulator.cost(grid)
 
     def suits_block(self, grid: TimeGrid, count: int) -> bool:
         # Runs with many modes have few fields in common.
         is_rich = sum(self.pde.unknowns.modes.values()) > FEW_MODES
-        if self.simulator.uncertain_conditions or count <= self._failed_block or is_rich:
+        has_failed = count <= self._failed_block["many" if count > 1 else "one"]
+        if self.simulator.uncertain_conditions or has_failed or is_rich:
             return False
         ensemble = self.ensemble(grid, count)
-        otherwise = self._cost(ensemble, grid, count) if ensemble else count * self.simulator.cost(grid)
+        otherwise = self._cost(ensemble, grid, count) if ensemble else self._one_by_one(grid, count)
         return block_cost(self.pde, grid, count, self._start is not None) < _WORTH_A_BLOCK * otherwise
 
     @contextmanager
@@ -227,6 +232,10 @@ class Runner:
         ensemble, before = reduced, self.simulator.runs
         if not reduced and count > 1 and not self.suits_block(grid, min(count, _LARGEST_BLOCK)):
             ensemble = self.ensemble(grid, count)
+            if not ensemble and (whole := vars(self).get("whole")):
+                # A way that is passed over is never timed again, so one slow run must not count for ever.
+                foreseen = foreseen_seconds(self.pde, whole, grid, count)
+                whole.experience.learn(foreseen, foreseen * self.simulator.system.experience.ratio)
         rows = np.flatnonzero(self.admissible(draws, count, everywhere=not ensemble))
         yield _Request(draws, grid, times, ensemble, precision), rows
         self.simulator.runs = before + (0 if reduced else len(rows))
@@ -255,12 +264,12 @@ class Runner:
             yield block, len(rows)
         elif self._guide:
             yield from self._guided(request, self._guide, rows)
-        elif len(rows) > 1 and self._split:
+        elif len(rows) > 1 and not self.suits_block(request.grid, 1) and self._split:
             for some in chunks(len(rows), 1, _DRAWS_A_RANK * self.pde.comm.size):
                 yield self._states(request, self._split, rows[some]), len(rows[some])
         else:
             for row in rows.tolist():
-                yield self._alone(request, row), 1
+                yield self._block(request, np.array([row])) or self._alone(request, row), 1
 
     def _alone(self, request: _Request, row: int, guesses: Guesses | None = None) -> Trajectories | None:
         draw, grid = select(request.draws, row), request.grid
@@ -308,13 +317,14 @@ class Runner:
         """None if it does not pay. Once one has cost what its runs would, none so small is tried again."""
         if not self.suits_block(grid := request.grid, len(rows)):
             return None
-        meter = Meter(len(rows) * self.simulator.cost(grid))
+        alone = self.simulator.cost(grid)
+        meter = Meter(len(rows) * min(alone, _PATIENCE * self.lone_price(grid)) if len(rows) > 1 else alone)
         try:
             with np.errstate(all="ignore"):
                 block = Block(self.pde, select(request.draws, rows), len(rows), grid, meter)
                 readings, states = block.solve(request.precision, self._start)
         except (OverrunError, ConvergenceError, np.linalg.LinAlgError):
-            self._failed_block = len(rows)
+            self._failed_block["many" if len(rows) > 1 else "one"] = len(rows)
             return None
         return Trajectories(
             rows, readings, block.subspace.fields, states[list(map(grid.index, request.times))]

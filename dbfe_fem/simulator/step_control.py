@@ -33,12 +33,9 @@ _LAX = 0.1
 _LARGEST_EXCESS, _ORDERS = 20.0, (0.6, 1.5)
 """A larger error tells no more of the tolerance that is needed. It falls with a power of that in this range.
 """
-_HOPELESS = 3.0
-"""A smoothing that is off by so many times what is allowed, on steps that are only guessed, is passed over.
-"""
 _LARGEST_NONLINEAR_ERROR = 0.01
 """A step that errs by more may overshoot to where a nonlinear term does not forget, but runs away."""
-_GRADED_STEPS = 7
+_GRADED_STEPS, _FINELY_GRADED_STEPS = 7, 30
 _SCALING_STATES = 12
 """So many states of a run show how far it moves."""
 
@@ -124,7 +121,7 @@ def _on_smoothings(
         base = on_rows(coarsest, rows, outputs)
         times = merged(base.times[-1], base.times, *(series.times for series in smoothed.values()))
         base = replace(base, times=times, smoothed=smoothed)
-        if smoothed and by_rows and _mended(_graded(base).halved(), controls[:2], by_rows)[1] > _HOPELESS:
+        if smoothed and by_rows and _mended(_graded(base).halved(), controls[:2], by_rows)[1] > 1:
             continue
         former = None if smoothed else by_rows
         if start and bool(start.smoothed) == bool(smoothed):
@@ -138,10 +135,10 @@ def _on_smoothings(
     return grid
 
 
-def _graded(grid: TimeGrid) -> TimeGrid:
+def _graded(grid: TimeGrid, steps: int = _GRADED_STEPS) -> TimeGrid:
     """With steps that double from a very short one, at the start and after each switch."""
     starts = np.array([grid.index(time) for time in (0.0, *grid.switches)])
-    lengths = np.diff(grid.times)[starts, None] * 0.5 ** np.arange(1, _GRADED_STEPS)
+    lengths = np.diff(grid.times)[starts, None] * 0.5 ** np.arange(1, steps)
     return grid.joined((grid.times[starts, None] + lengths).ravel(), grid.switches)
 
 
@@ -248,8 +245,8 @@ class _Control:
         try:
             self._scale_by(self._stepper().march(base))
         except ConvergenceError:
-            # A stiff reaction overshoots on long steps, though not on those of backward Euler.
-            self._scale_by(self._stepper().march(replace(base, tableau=EULER)))
+            # A stiff reaction overshoots on long steps, though not on graded ones of backward Euler.
+            self._scale_by(self._stepper().march(replace(_graded(base, _FINELY_GRADED_STEPS), tableau=EULER)))
 
     def run(self, grid: TimeGrid) -> Run:
         """It is kept at the output times."""
@@ -301,7 +298,7 @@ class _Control:
         return float(excess)
 
     def search(self, base: TimeGrid, tried: list[tuple[float, float]]) -> TimeGrid:
-        """Steps within the spans of `base` that meet the accuracy. Some local tolerances have been `tried`."""
+        """Steps within the spans of `base` that meet the accuracy, after the local tolerances `tried`."""
         tolerance = self.gain**0.5 * _FIRST_LOCAL_TOLERANCE * self.accuracy.share
         tolerance = min(tolerance, _next_tolerance(tried)) if tried else tolerance
         ceiling, passed = _LARGEST_NONLINEAR_ERROR if self.pde.terms.nonlinear else np.inf, list[TimeGrid]()

@@ -82,7 +82,9 @@ def blamed(notes):
 
 def test_the_note_gives_the_time_reached(case, notes):
     dbfe_fem.simulate(case(time={"end": 7}, equation={"diffusivity": 1, "source": "x - u^2"}))
-    said = np.array([re.search(r"(\d+) so far, at t = (\S+) of 7", note).groups() for note in notes], float)
+    said = np.array(
+        [re.search(r"at t = (\S+) of 7 in (\d+) steps", note).group(2, 1) for note in notes], float
+    )
     for counts, times in (run.T for run in np.split(said, np.flatnonzero(said[:, 0] == 1)[1:])):
         assert list(counts) == list(range(1, len(counts) + 1))
         assert np.all(np.diff(times, prepend=0) > 0) and times[-1] == 7
