@@ -34,6 +34,7 @@ def assert_recovers(problem, truth, bounds):
         ("plate", {"degree": 1, "step": 40.0}, {"k": 0.15, "h": 0.04, "rise": 0.005}),
         ("aquifer", {"step": 80.0}, {"xs": 0.01, "ys": 0.01, "leak": 0.02}),
         ("heat_sink", {"step": 20.0}, {"k": 0.08, "h": 0.01, "power": 0.01}),
+        ("quench", {"step": 10.0}, {"k0": 0.1, "h": 0.04, "emissivity": 0.2}),
         ("pumping", {}, {"T": 0.02, "S": 0.05, "sigma": 0.15}),
         ("immobile", {}, {"D": 0.1, "mobile": 0.03, "rate": 0.15}),
         ("permeation", {}, {"D": 0.02, "c0": 0.02, "sigma": 0.15}),
