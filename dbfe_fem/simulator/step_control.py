@@ -157,9 +157,7 @@ def _choose(
             if excess <= 1:
                 passed += 1
             else:
-                # Steps of another draw that fail by far were misplaced, and say nothing of the tolerance.
-                tells = excess < (np.inf if grid is start else _LARGEST_EXCESS)
-                tried = [(grid.tolerance, excess)] if grid and grid.tolerance < np.inf and tells else []
+                tried = [(grid.tolerance, excess)] if grid and max(grid.tolerance, excess) < np.inf else []
                 chosen, passed = control.search(scan.base.at(scan.grid(control.draw)), tried), 0
                 grid = chosen if grid is None or grid is start else chosen.joined(grid.times, grid.switches)
             start = None
