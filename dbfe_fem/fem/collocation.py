@@ -10,13 +10,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from dbfe_fem.arrays import Array
 from dbfe_fem.fem.quadrature import nodes_are_a_rule
-from dbfe_fem.fem.space import Space
+from dbfe_fem.fem.space import Nodes, Space
 from dbfe_fem.parallel import total
 from dbfe_fem.problem import Integral, Problem, Support
 from dbfe_fem.symbolic.calculus import split_by_state, summands
 from dbfe_fem.symbolic.expression import COMPARISONS, COORDINATES, Expression, call
 from dbfe_fem.symbolic.state import SPREAD, slot_of
+
+_TIE_BREAK = 1e-4 * np.sqrt([2.0, 3.0, 5.0])
+"""A direction that settles which of two nodes is nearer, in the same way on any number of ranks."""
 
 
 def _fields_in(expression: Expression) -> set[str]:
@@ -55,6 +59,40 @@ def _has_border(problem: Problem, integral: Integral) -> bool:
     cuts = (node for node in integral.expression.nodes() if node.operation in (*COMPARISONS, "sign"))
     is_cut = any(not cut.names.isdisjoint([*COORDINATES, *problem.fields]) for cut in cuts)
     return bool(is_partial or is_cut or integral.expression.names & problem.data.keys())
+
+
+def sided_nodes(problem: Problem, space: Space) -> dict[str, Array]:
+    """For each nodal field whose terms or initial value change between regions, the nodes that each cell
+    takes its values from. Collective.
+
+    A node on a border belongs to the side with more terms. A cell on the other side takes its own nearest
+    node in that one's place, so the field jumps at the border, and no node mixes the two materials.
+    """
+    cells = problem.domain.all_cells()
+    sided = {}
+    for field in sorted(nodal_fields(problem, space.degree)):
+        givens = [given for given in (*problem.integrals, *problem.initial) if given.field == field]
+        holds = np.column_stack([np.isin(cells, given.support.entities) for given in givens])
+        own_zones = {tuple(row) for row in np.unique(holds, axis=0).tolist()}
+        zones = sorted(set().union(*space.comm.allgather(own_zones)), key=lambda zone: (sum(zone), zone))
+        if len(zones) > 1:
+            sided[field] = _within_zones(space.parts[field], [(holds == zone).all(axis=1) for zone in zones])
+    return sided
+
+
+def _within_zones(nodes: Nodes, zones: list[Array]) -> Array:
+    """The `zones` are masks of the cells, and a node belongs to the last that touches it."""
+    owners = np.zeros(nodes.size, dtype=int)
+    for number, zone in enumerate(zones):
+        owners[nodes.sums(zone) > 0] = number
+    dofs = nodes.cell_dofs[: len(zones[0])].copy()
+    is_own = owners[dofs] == np.argmax(zones, axis=0)[:, None]
+    cells, corners = np.nonzero(~is_own & is_own.any(axis=1, keepdims=True))
+    offsets = nodes.coordinates[dofs[cells]] - nodes.coordinates[dofs[cells, corners], None]
+    distances = np.linalg.norm(offsets, axis=2) + offsets @ _TIE_BREAK[: offsets.shape[2]]
+    nearest = np.where(is_own[cells], distances, np.inf).argmin(axis=1)
+    dofs[cells, corners] = dofs[cells, nearest]
+    return dofs
 
 
 def collocated(problem: Problem, space: Space) -> Problem:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.fem.coefficients import Coefficients
-from dbfe_fem.fem.collocation import collocated
+from dbfe_fem.fem.collocation import collocated, sided_nodes
 from dbfe_fem.fem.field_maps import at_nodes
 from dbfe_fem.fem.forms import LUMP_SHARE, Assembler, mass_pattern
 from dbfe_fem.fem.given_values import boundary_shares, initial_shares
@@ -65,6 +65,7 @@ class Discretisation:
             if i.test_axis is not None and i.test.name in i.expression.names
         }
         self._fields_of = {s.name: s.field for s in problem.stores} | {n: m.field for n, m in meters.items()}
+        space.sided |= sided_nodes(problem, space)
         self.cells = CellSites(space, problem.domain.all_cells())
         self.probe_list = ProbeTaps(problem, space)
         self.probes, self.sensors = self.probe_list.taps, Sensors(space, problem.readings, problem.data)

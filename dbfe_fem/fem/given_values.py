@@ -41,7 +41,9 @@ def initial_shares(
         nodes, by_cell = space.parts[given.field], capacities[given.field]
         mine = np.isin(np.arange(len(by_cell)), given.support.entities) & free[given.field]
         free[given.field] &= ~mine
-        yield given, left * space.spread(given.field, nodes.sums(by_cell * mine) / nodes.sums(by_cell))
+        sided = space.sided.get(given.field)
+        shares = nodes.sums(by_cell * mine, sided) / nodes.sums(by_cell, sided)
+        yield given, left * space.spread(given.field, shares)
 
 
 def _store_share(cells: CellSites, store: Store, capacities: Array) -> Array:

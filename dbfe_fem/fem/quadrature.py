@@ -103,8 +103,11 @@ class Sites:
             dofs = np.full((len(self.host_cells), 1), space.lumps[field])
             return Shapes(self._dofs.setdefault(field, dofs), np.ones((1, 1, 1)))
         if field not in self._dofs:
-            self._dofs[field] = space.dofs[field][space.parts[field].cell_dofs[self.host_cells]]
+            self._dofs[field] = space.dofs[field][self._cell_dofs(field)[self.host_cells]]
         return Shapes(self._dofs[field], self.table(space.parts[field], slot.axis))
+
+    def _cell_dofs(self, field: str) -> Array:
+        return self.space.sided.get(field, self.space.parts[field].cell_dofs)
 
     def nodal_basis(self, nodes: Nodes | None = None, axis: int | None = None) -> sparse.csr_array:
         """The matrix that takes values at the nodes to those here, or to the derivative along `axis`."""
@@ -127,7 +130,9 @@ class Sites:
                 self._bases[slot] = _selection(np.full(self.size, space.lumps[slot.field]), space.size)
             else:
                 own = self.nodal_basis(space.parts[slot.field], slot.axis)
-                columns = own.indices if space.is_plain else space.dofs[slot.field][own.indices]
+                columns = own.indices
+                if space.sided or not space.is_plain:
+                    columns = np.repeat(self.shapes(slot).dofs, self.reference.shape[1], axis=0).ravel()
                 self._bases[slot] = sparse.csr_array((own.data, columns, own.indptr), (self.size, space.size))
         return self._bases[slot]
 
@@ -147,6 +152,10 @@ class CellSites(Sites):
     @cached_property
     def sizes(self) -> Array:
         return (_volumes(self._jacobians()) * self._rule_weights).ravel()
+
+    def _cell_dofs(self, field: str) -> Array:
+        # DOLFINx assembles on this rule, and its fields are continuous.
+        return self.space.parts[field].cell_dofs
 
 
 def nodes_are_a_rule(space: Space) -> bool:

@@ -12,7 +12,7 @@ from dbfe_fem.fem.probes import PointSites
 from dbfe_fem.fem.quadrature import LumpSite, Sites, rule_on
 from dbfe_fem.fem.space import Space
 from dbfe_fem.parallel import on_each, total
-from dbfe_fem.problem import Part, Readings
+from dbfe_fem.problem import Part, Readings, Support
 from dbfe_fem.symbolic.state import Slot, slot_of
 
 
@@ -44,7 +44,10 @@ class Taps:
             slot = Slot(part.name)
         elif part.kind == "through" and slot.field not in space.lumps:
             slot = Slot(flow_name(part, slot.field))
-        sites: Sites = rule_on(space, part.support) if part.kind == "over" else LumpSite(space)
+        sites: Sites = LumpSite(space)
+        if part.kind == "over":
+            is_sided = slot.field in space.sided and part.support.kind == "cells"
+            sites = rule_on(space, Support("nodes", part.support.entities) if is_sided else part.support)
         weights = sites.weights / total(space.comm, sites.weights.sum())
         return cls.of(space, sparse.csr_array(weights[None]) @ sites.basis(slot), slot)
 

@@ -38,9 +38,9 @@ class Nodes(Layout):
         marks[fem.locate_dofs_topological(self.functions, self.domain.tdim - 1, facets)] = 1
         return self.summed(marks) > 0
 
-    def sums(self, by_cell: Array) -> Array:
-        """Each node's sum over its cells. Collective."""
-        dofs = self.cell_dofs[: len(by_cell)]
+    def sums(self, by_cell: Array, cell_dofs: Array | None = None) -> Array:
+        """Each node's sum over its cells, or over those that list it in `cell_dofs`. Collective."""
+        dofs = (self.cell_dofs if cell_dofs is None else cell_dofs)[: len(by_cell)]
         return self.summed(
             np.bincount(dofs.ravel(), np.repeat(by_cell, dofs.shape[1]), self.size).astype(float)
         )
@@ -94,6 +94,8 @@ class Space(Layout):
         """The fields and lumps whose equations hold no rate of their own."""
         self.constraints: set[str] = set()
         """The fields that only constrain others, as a pressure does: they have no rate and no diffusion."""
+        self.sided: dict[str, Array] = {}
+        """For a field that may jump at borders, the nodes (cells, nodes) whose values each cell takes."""
         self.is_plain = len(components) == 1 and not lumps
         """Whether the state is just one value a node."""
         tied = {name: np.full(nodes.size, -1) for name, nodes in self.parts.items()}

@@ -120,7 +120,8 @@ class Forward:
         with self.stopwatch.phase("simulator"), self.runner.guided_by(guide.reduced if guide else None):
             # Steps that served more peaks may be far more than these need.
             start = self._chosen if len(laws) >= self._peaks else None
-            self._chosen, self._peaks = grid_for_laws(self.runner, laws, accuracy, start), len(laws)
+            self._chosen = grid_for_laws(self.runner, laws, accuracy, start, tolerance.slacks)
+            self._peaks = len(laws)
         self.grid = through_uncertain_switches(self.simulator, self._chosen, laws)
         self.runner.precision = replace(accuracy.precision, least=tolerance.least)
 

@@ -88,6 +88,17 @@ def could_matter(context: Context, candidates: Candidates, log_mass: float) -> C
     return candidates[np.flatnonzero(most >= log_mass + np.log(NEGLIGIBLE))]
 
 
+def leeways(context: Context, fits: Fits) -> Array:
+    """The error, in the first fit's noise, with which each could still be ruled out beside that one.
+
+    It is a share of how far its misfit lies beyond the largest that could matter.
+    """
+    policy, posterior = context.policy, context.posterior
+    misfits = np.linalg.norm(posterior.residuals(fits.points, fits.u, fits.points[0]), axis=1)
+    largest = np.sqrt(misfits[0] ** 2 + 2 * np.log(policy.volume_safety / NEGLIGIBLE))
+    return policy.leeway_share * np.maximum(fits.hopes * misfits - largest, 0)
+
+
 def _error_shares(context: Context, candidates: Candidates) -> Array:
     errors = context.policy.safety * (candidates.errors + candidates.step_errors)
     return np.minimum(errors / (candidates.misfits + 1e-30), 1e6)

@@ -46,6 +46,8 @@ class Policy:
     """As a share of the signal: with a larger error, the stand-in may not show a peak at all."""
     volume_safety: float = 100.0
     """A peak is taken to be at most so many times as large as its Gauss-Newton ellipsoid."""
+    leeway_share: float = 0.05
+    """Of the misfit that rules a candidate out: the error that its time steps may have."""
     search_error: float = 0.5
     """The stand-in's error that is small enough to place and weigh the peaks."""
     weighing_size: int = 200

@@ -17,6 +17,7 @@ from dbfe_fem.inference.candidates import (
     as_candidates,
     could_matter,
     least_mass,
+    leeways,
     measured,
 )
 from dbfe_fem.inference.climb import Fits, climb
@@ -94,7 +95,8 @@ def _sharpened(context: Context, fits: Fits, level: int, error: float) -> tuple[
     typical = np.vstack([fits.points[:1], gaussians.draw(STEP_DRAWS, context.rng)])
     # Gauss-Newton knows nothing of the noise level.
     typical[:, context.posterior.scaling] = fits.points[0, context.posterior.scaling]
-    fit_steps(context, list(islice(laws, policy.most_expansions)), typical, is_one_peak=len(fits) == 1)
+    allowed = leeways(context, fits[: policy.most_expansions]).tolist()
+    fit_steps(context, list(islice(laws, len(allowed))), typical, is_one_peak=len(fits) == 1, leeways=allowed)
     centres, draws = (
         fits.points[:MOST_RUNS],
         fits.gaussians(policy.training_width + error, policy.training_width).draw(

@@ -1,6 +1,6 @@
 """Fits the time steps and the stand-in to where the posterior is thought to be."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,8 +84,18 @@ def fit_rough_steps(context: Context) -> None:
     context.forward.fit_steps([InputLaw(posterior.inner)], Tolerance(least=float(least)))
 
 
-def fit_steps(context: Context, laws: list[InputLaw], draws: Array, *, is_one_peak: bool) -> None:
-    """To the noise of one of the quieter `draws`. Between peaks, any error can move the weights."""
+def fit_steps(
+    context: Context,
+    laws: list[InputLaw],
+    draws: Array,
+    *,
+    is_one_peak: bool,
+    leeways: Sequence[float] = (0.0,),
+) -> None:
+    """To the noise of one of the quieter `draws`. Between peaks, any error can move the weights.
+
+    A law whose place fits so badly that it is only to be ruled out may err by its entry of `leeways` as well.
+    """
     posterior, likelihood, draws = context.posterior, context.posterior.likelihood, draws[:STEP_DRAWS]
     u, noise = context.approximate(draws), likelihood.noise_std(posterior.values(draws))
     predicted = posterior.predict(draws, u)
@@ -101,5 +111,6 @@ def fit_steps(context: Context, laws: list[InputLaw], draws: Array, *, is_one_pe
     least = _STEP_ERROR / posterior.sensitivity(gains, noise[quiet % len(noise)])
     shift = _Shift(likelihood, scalars, gains, spread if is_known else None)
     residuals = likelihood.whiten(likelihood.observed - predicted[[quiet]], scalars)[0]
-    tolerance = Tolerance(shift, float(least), varying=_Tilt(shift, residuals))
+    slacks = tuple(1 + leeway / _STEP_ERROR for leeway in leeways)
+    tolerance = Tolerance(shift, float(least), _Tilt(shift, residuals), slacks)
     context.forward.fit_steps(laws, tolerance, context.stand_in)

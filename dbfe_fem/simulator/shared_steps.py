@@ -16,9 +16,13 @@ _NARROW = 0.2
 
 
 def grid_for_laws(
-    runner: Runner, laws: Sequence[InputLaw], accuracy: Accuracy, start: TimeGrid | None = None
+    runner: Runner,
+    laws: Sequence[InputLaw],
+    accuracy: Accuracy,
+    start: TimeGrid | None = None,
+    slacks: Sequence[float] = (1.0,),
 ) -> TimeGrid:
-    """Draws of each law are tried until a few in a row need no more steps."""
+    """Draws of each law are tried until a few in a row need no more steps. Each law may have its slack."""
     if (step := runner.pde.problem.step) is not None:
         return runner.simulator.regular_grid(step)
     draws = [draw for group in zip(*(pilot_draws(law, 40) for law in laws), strict=True) for draw in group]
@@ -26,7 +30,7 @@ def grid_for_laws(
     if len(laws) == 1 and np.linalg.norm(laws[0].gaussian[1], axis=1).max(initial=0.0) < _NARROW:
         enough = 0
     return choose_grid(
-        runner, draws if len(laws[0].germs) else draws[:1], accuracy, start, enough * len(laws)
+        runner, draws if len(laws[0].germs) else draws[:1], accuracy, start, enough * len(laws), slacks
     )
 
 

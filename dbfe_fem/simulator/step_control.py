@@ -5,6 +5,7 @@ Local error estimates place the steps, and a run with halved steps measures what
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from dbfe_fem.simulator.tableau import EULER
 from dbfe_fem.simulator.time_grid import TimeGrid, merged
 from dbfe_fem.stochastic.unknowns import Values
 
+_LARGEST_SHARE = 0.03
+"""However much slack a draw has, its steps follow u to this share of how far it moves."""
 _FIRST_LOCAL_TOLERANCE = 10.0
 """As a multiple of the share. The estimates are those of a scheme of lower order."""
 _HALVING_GAIN = RICHARDSON / (RICHARDSON - 1)
@@ -55,6 +58,12 @@ class Accuracy:
     least: float = np.inf
     varying: Callable[[Array], float] | None = None
     """Takes the place of `readings` for errors that differ from draw to draw, if those count for more."""
+    slack: float = 1.0
+    """The error at the readings may be so many times what `readings` and `varying` allow."""
+
+    def relaxed(self, slack: float) -> "Accuracy":
+        """With all errors allowed to be `slack` times as large."""
+        return replace(self, share=min(self.share * slack, max(self.share, _LARGEST_SHARE)), slack=slack)
 
     @property
     def precision(self) -> Precision:
@@ -68,11 +77,13 @@ def choose_grid(
     accuracy: Accuracy,
     start: TimeGrid | None = None,
     enough: int | None = None,
+    slacks: Sequence[float] = (1.0,),
 ) -> TimeGrid:
     """The user's step, or else a grid that is good enough for the draws, on series as smooth as will do.
 
     `start` is tried first, and dropped if the first draw needs more. Once `enough` draws in a row pass, the
     rest are run only if they move a pulse out of the grid's sight. A draw with no solution is passed over.
+    The draws take the `slacks` of their accuracy in turn.
     """
     if (step := runner.pde.problem.step) is not None:
         return runner.simulator.regular_grid(step)
@@ -81,7 +92,7 @@ def choose_grid(
     if accuracy.varying and runner.pde.terms.is_time_invariant:
         # Every row then costs less than showing that a smoothing is harmless, unless Galerkin has to take it.
         smooths &= runner.pde.problem.solver.asks_for_expansion or not runner.pde.problem.solver.focus
-    controls = [_Control(runner, draw, accuracy) for draw in draws]
+    controls = [_Control(runner, draw, accuracy.relaxed(slack)) for draw, slack in zip(draws, cycle(slacks))]
     return _on_smoothings(runner, controls, start, enough, smooths=smooths)
 
 
@@ -157,7 +168,8 @@ def _choose(
             if excess <= 1:
                 passed += 1
             else:
-                tried = [(grid.tolerance, excess)] if grid and max(grid.tolerance, excess) < np.inf else []
+                tolerance = grid.tolerance * control.accuracy.slack if grid else np.inf
+                tried = [(tolerance, excess)] if max(tolerance, excess) < np.inf else []
                 chosen, passed = control.search(scan.base.at(scan.grid(control.draw)), tried), 0
                 grid = chosen if grid is None or grid is start else chosen.joined(grid.times, grid.switches)
             start = None
@@ -292,7 +304,7 @@ class _Control:
         if judge is None:
             excess = max(excess, at_readings / accuracy.share)
         else:
-            excess = max(excess, min(judge(readings), at_readings / 1e-6))
+            excess = max(excess, min(judge(readings) / accuracy.slack, at_readings / 1e-6))
         if accuracy.outputs is not None:
             excess = max(excess, np.max(over_mesh / np.maximum(accuracy.outputs, 1e-8 * self._field_scale)))
         return float(excess)

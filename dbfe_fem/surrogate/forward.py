@@ -47,6 +47,8 @@ class Tolerance:
     least: float = inf
     varying: Callable[[Array], float] | None = None
     """Takes the place of `excess` for errors that differ from draw to draw, if those count for more."""
+    slacks: tuple[float, ...] = (1.0,)
+    """For each law, how many times as much is allowed at its draws."""
 
 
 class Trace(Protocol):
