@@ -142,9 +142,12 @@ class Sites:
 
 
 class CellSites(Sites):
-    """A Gauss rule on some cells."""
+    """A Gauss rule on some cells. Unless it `is_sided`, its fields are continuous, as DOLFINx's are."""
 
-    def __init__(self, space: Space, cells: Array, degree: int | None = None) -> None:
+    def __init__(
+        self, space: Space, cells: Array, degree: int | None = None, *, is_sided: bool = False
+    ) -> None:
+        self._is_sided = is_sided
         self.degree = degree or quadrature_degree(space)
         points, self._rule_weights = basix.make_quadrature(space.mesh.basix_cell(), self.degree)
         super().__init__(space, cells[cells < len(space.domain.all_cells())], points[None])
@@ -154,8 +157,7 @@ class CellSites(Sites):
         return (_volumes(self._jacobians()) * self._rule_weights).ravel()
 
     def _cell_dofs(self, field: str) -> Array:
-        # DOLFINx assembles on this rule, and its fields are continuous.
-        return self.space.parts[field].cell_dofs
+        return super()._cell_dofs(field) if self._is_sided else self.space.parts[field].cell_dofs
 
 
 def nodes_are_a_rule(space: Space) -> bool:

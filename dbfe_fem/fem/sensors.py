@@ -9,10 +9,10 @@ from scipy import sparse
 
 from dbfe_fem.arrays import Array, distinct_rows
 from dbfe_fem.fem.probes import PointSites
-from dbfe_fem.fem.quadrature import LumpSite, Sites, rule_on
+from dbfe_fem.fem.quadrature import CellSites, LumpSite, Sites, rule_on
 from dbfe_fem.fem.space import Space
 from dbfe_fem.parallel import on_each, total
-from dbfe_fem.problem import Part, Readings, Support
+from dbfe_fem.problem import Part, Readings
 from dbfe_fem.symbolic.state import Slot, slot_of
 
 
@@ -45,9 +45,10 @@ class Taps:
         elif part.kind == "through" and slot.field not in space.lumps:
             slot = Slot(flow_name(part, slot.field))
         sites: Sites = LumpSite(space)
-        if part.kind == "over":
-            is_sided = slot.field in space.sided and part.support.kind == "cells"
-            sites = rule_on(space, Support("nodes", part.support.entities) if is_sided else part.support)
+        if part.kind == "over" and part.support.kind == "cells":
+            sites = CellSites(space, np.unique(part.support.entities).astype(np.int32), is_sided=True)
+        elif part.kind == "over":
+            sites = rule_on(space, part.support)
         weights = sites.weights / total(space.comm, sites.weights.sum())
         return cls.of(space, sparse.csr_array(weights[None]) @ sites.basis(slot), slot)
 

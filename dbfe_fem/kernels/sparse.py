@@ -87,6 +87,11 @@ class BatchedLU:
         self.numbers = len(rows)
         self.operations = int(np.sum((self._starts[1:] - self._pivots).astype(np.int64) ** 2))
 
+    @property
+    def pattern(self) -> tuple[Array, ...]:
+        """The order of elimination; the factors' row starts, pivots and columns; and their sources."""
+        return self._order, self._starts, self._pivots, self._columns, self._sources
+
     def factorised(self, entries: Array, count: int) -> Callable[[Array], Array]:
         """The solves for `count` draws. They are zero where not free, and not finite if a pivot is zero."""
         size, lanes, width = len(self._order), lanes_for(count), width_for(count)

@@ -100,7 +100,7 @@ class Sparse:
         return len(self.rows)
 
     @cached_property
-    def _compressed(self) -> tuple[Array, Array]:
+    def compressed(self) -> tuple[Array, Array]:
         starts = np.searchsorted(self.rows, np.arange(len(self.fixed) + 1))
         return starts.astype(np.int32), self.columns.astype(np.int32)
 
@@ -112,7 +112,7 @@ class Sparse:
         return entries[:, self._mirrored]
 
     def multiplier(self, entries: Array) -> Product:
-        return sparse.multiplier(*self._compressed, entries)
+        return sparse.multiplier(*self.compressed, entries)
 
     def largest(self, vectors: Array) -> Array:
         return sparse.largest(vectors)

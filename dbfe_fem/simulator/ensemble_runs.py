@@ -19,6 +19,7 @@ from dbfe_fem.simulator.meter import Work
 from dbfe_fem.simulator.recorder import Recorder
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.scheme import Scheme, most_halvings
+from dbfe_fem.simulator.sparse_march import SparseMarch
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select
 
@@ -28,6 +29,11 @@ _SIDE_BY_SIDE = 3
 """Factors that are made side by side need their matrices and vectors in the cache too."""
 _LEAST_PATIENCE = 40
 """A draw is given up after so many failed steps or parts of steps, and one more for each step of the run."""
+
+
+def is_compiled(system: Ensemble, simulator: Simulator) -> bool:
+    """Whether its runs go through one compiled loop, which cannot land on switches of a draw's own."""
+    return suits_linear_march(system) and not simulator.uncertain_conditions
 
 
 def run_ensemble(
@@ -43,8 +49,8 @@ def run_ensemble(
     """u (count, readings + probes), the probes by each of `times` and then by point. NaN if it fails."""
     kept = [grid.index(time) for time in times]
     u = np.full((count, len(simulator.pde.sensors.times) + len(kept) * system.probes.shape[0]), np.nan)
-    is_linear_march = suits_linear_march(system) and not simulator.uncertain_conditions
-    is_shared = not simulator.pde.terms.operator_is_uncertain(draws.keys()) and not is_linear_march
+    marches = is_compiled(system, simulator)
+    is_shared = not simulator.pde.terms.operator_is_uncertain(draws.keys()) and not marches
     # A matrix that all draws share is factorised once a batch, and only their vectors take room.
     numbers = 4 * len(system.algebra.fixed) if is_shared else system.algebra.numbers
     numbers += system.moving_sites + (system.nonlinear.entries // 4 if system.nonlinear else 0)
@@ -55,16 +61,23 @@ def run_ensemble(
     for rows in chunks(count, 1, size):
         batch = Batch(system, select(draws, rows), len(u[rows]), precision, work=work)
         with suppress(ConvergenceError), np.errstate(all="ignore"):
-            outputs = (_march_linearly if is_linear_march else _march)(batch, simulator, grid, kept)
+            outputs = (_march_linearly if marches else _march)(batch, simulator, grid, kept)
             np.copyto(u[rows], outputs, where=np.isfinite(outputs.sum(axis=1))[:, None])
     return u
 
 
 def _march_linearly(batch: Batch, simulator: Simulator, grid: TimeGrid, kept: list[int]) -> Array:
-    system, march, outputs = batch.system, LinearMarch(batch, grid), []
+    system, recorder, outputs = batch.system, simulator.recorder(grid), []
+    if isinstance(system.algebra, Small):
+        on_mesh = SparseMarch(batch, grid)
+        for rows in chunks(batch.count, 1, LANES):
+            at_sensors, states = on_mesh.run(rows, kept)
+            outputs.append(np.vstack([recorder.of(at_sensors), *(system.probes @ u for u in states)]).T)
+        return np.vstack(outputs)
+    march = LinearMarch(batch, grid)
     for rows in chunks(batch.count, len(grid.times) * (len(batch.fixed) + len(system.sensors)), 1 << 21):
         states = march.run(rows)[0].transpose(1, 0, 2)
-        readings = simulator.recorder(grid).of(np.tensordot(states, system.sensors, (2, 1)).mT)
+        readings = recorder.of(np.tensordot(states, system.sensors, (2, 1)).mT)
         outputs.append(np.vstack([readings, *(system.probes @ states[step].T for step in kept)]).T)
     return np.vstack(outputs)
 

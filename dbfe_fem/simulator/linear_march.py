@@ -10,7 +10,7 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.kernels.dense import solved
 from dbfe_fem.kernels.library import LANES, function, written
 from dbfe_fem.simulator.batch import Batch
-from dbfe_fem.simulator.batches import Dense
+from dbfe_fem.simulator.batches import Dense, Small
 from dbfe_fem.simulator.ensemble import Ensemble
 from dbfe_fem.simulator.time_grid import TimeGrid
 
@@ -24,37 +24,63 @@ def height_for(width: int) -> int:
 
 
 def suits_linear_march(system: Ensemble) -> bool:
-    return isinstance(system.algebra, Dense) and system.algebra.inverts and system.is_time_invariant
+    """Whether its runs can go through a compiled loop: this one, or the sparse one."""
+    algebra = system.algebra
+    return system.is_time_invariant and (
+        isinstance(algebra, Small) or (isinstance(algebra, Dense) and algebra.inverts)
+    )
+
+
+class Inputs:
+    """A batch's loads, and then its boundary values. Each is its `vectors` (1 or draws, size) times an
+    amplitude that changes in time, of which the `clocks` (stages, inputs) are the factor that draws share.
+    """
+
+    def __init__(self, batch: Batch, grid: TimeGrid) -> None:
+        self._batch = batch
+        self._times = grid.stage_times
+        self._parts = [*batch.system.loads, *batch.system.boundary]
+        now = batch.now(grid.first_stage)
+        self.vectors: list[Array] = []
+        self.clocks = np.empty((len(self._times), len(self._parts)))
+        for column, part in enumerate(self._parts):
+            scalar = 1.0 if "t" in part.term.scalar.names else part.term.scalar(now).reshape(-1, 1)
+            self.vectors.append(scalar * batch.shape(part, now))
+            self.clocks[:, column] = part.term.clock.with_series(grid.smoothed)({"t": self._times})
+
+    def amplitudes(self, rows: slice) -> Array:
+        """Those of some draws, (1 or draws, stages, inputs)."""
+        if not any("t" in part.term.scalar.names for part in self._parts):
+            return self.clocks[None]
+        draws = {name: values[rows, None] for name, values in self._batch.draws.items()}
+        amplitudes = np.tile(self.clocks, (len(range(self._batch.count)[rows]), 1, 1))
+        for column, part in enumerate(self._parts):
+            if "t" in part.term.scalar.names:
+                amplitudes[:, :, column] *= part.term.scalar(draws | {"t": self._times})
+        return amplitudes
 
 
 class LinearMarch:
-    """The runs of a `batch` on dense matrices. Its inputs are its loads and boundary values."""
+    """The runs of a `batch` on dense matrices."""
 
     def __init__(self, batch: Batch, grid: TimeGrid) -> None:
-        self._batch, self._grid, system = batch, grid, batch.system
-        self._first = grid.first_stage
-        self._parts = [*system.loads, *system.boundary]
+        self._batch = batch
+        self._grid = grid
+        self._inputs = Inputs(batch, grid)
         lengths, kinds = np.unique(grid.stage_lengths, return_inverse=True)
         self._kinds = kinds.astype(np.int32)
         self._matrices = np.stack([self._stage_matrices(length) for length in lengths], axis=1)
         self._start = batch.initial(grid)
-        # Amplitudes that differ between draws are evaluated for a few draws at a time.
-        self._varies = any("t" in part.term.scalar.names for part in self._parts)
-        self._clocks = np.empty((len(kinds), len(self._parts)))
-        for column, part in enumerate(self._parts):
-            self._clocks[:, column] = part.term.clock.with_series(grid.smoothed)({"t": grid.stage_times})
 
     def _stage_matrices(self, length: float) -> Array:
         """(draws, w + inputs, height): they take a stage's origin and its inputs to its state, by columns."""
-        batch, first = self._batch, self._first
-        size, held, now = len(batch.fixed), int(batch.fixed.sum()), batch.now(first)
+        batch, first = self._batch, self._grid.first_stage
+        size, held = len(batch.fixed), int(batch.fixed.sum())
         mass, stiffness = (entries.reshape(len(entries), size, size) for entries in batch.operators(first))
         matrices = mass / length + stiffness
-        sides = np.zeros((batch.count, size, size + len(self._parts)))
+        sides = np.zeros((batch.count, size, size + len(self._inputs.vectors)))
         sides[:, held:, :size] = mass[:, held:] / length
-        for column, part in enumerate(self._parts, size):
-            scalar = 1.0 if "t" in part.term.scalar.names else part.term.scalar(now).reshape(-1, 1)
-            vectors = scalar * batch.shape(part, now)
+        for column, vectors in enumerate(self._inputs.vectors, size):
             if column - size < len(batch.system.loads):
                 sides[:, held:, column] = -vectors[:, held:]
             else:
@@ -65,22 +91,11 @@ class LinearMarch:
         columns[:, :, held:size] = solved(matrices[:, held:, held:], sides[:, held:]).mT
         return columns
 
-    def _amplitudes(self, rows: slice) -> Array:
-        """(1 or draws, stages, inputs)."""
-        if not self._varies:
-            return self._clocks[None]
-        draws = {name: values[rows, None] for name, values in self._batch.draws.items()}
-        amplitudes = np.tile(self._clocks, (len(self._start[rows]), 1, 1))
-        for column, part in enumerate(self._parts):
-            if "t" in part.term.scalar.names:
-                amplitudes[:, :, column] *= part.term.scalar(draws | {"t": self._grid.stage_times})
-        return amplitudes
-
     def run(self, rows: slice, *, keeps_stages: bool = False) -> tuple[Array, Array, Array]:
         """For some draws: the states (draws, steps + 1, w) at the grid's times. If it `keeps_stages`, also
         the states and the rates (draws, stages, w) at those.
         """
-        grid, matrices, amplitudes = self._grid, self._matrices[rows], self._amplitudes(rows)
+        grid, matrices, amplitudes = self._grid, self._matrices[rows], self._inputs.amplitudes(rows)
         start, first, count = self._start[rows], grid.first, len(grid.tableau.nodes)
         draws, size = start.shape
         states = np.empty((draws, len(grid.times), size))
@@ -89,12 +104,11 @@ class LinearMarch:
             inputs = np.broadcast_to(amplitudes[:, 0], (draws, amplitudes.shape[2]))
             states[:, 0] = np.vecmat(np.hstack([start, inputs]), matrices[:, self._kinds[0]])[:, :size]
         stages, changes = np.empty((2, draws, (len(self._kinds) - first) * keeps_stages, size))
-        origins = np.array([np.pad(shares, (0, count - len(shares))) for shares in grid.tableau.origins])
         amplitudes = np.ascontiguousarray(amplitudes[:, first:])
         function(written("linear_march.c"), "march", LANES)(
-            *(draws, len(grid.times) - 1, count, size, height_for(size), len(self._parts)),
+            *(draws, len(grid.times) - 1, count, size, height_for(size), amplitudes.shape[2]),
             *(matrices[0].size, amplitudes[0].size * (len(amplitudes) > 1)),
-            *(origins, self._kinds[first::count].copy(), matrices, amplitudes, states),
+            *(grid.tableau.origin_matrix, self._kinds[first::count].copy(), matrices, amplitudes, states),
             *((stages, changes) if keeps_stages else (None, None)),
         )
         if keeps_stages and first:

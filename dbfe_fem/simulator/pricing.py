@@ -3,10 +3,11 @@
 import numpy as np
 
 from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.kernels.library import width_for
 from dbfe_fem.simulator.batches import Dense, Large
 from dbfe_fem.simulator.costs import CALL, FLOP, LONE, NUMBER, ROW, RUN, SITE
 from dbfe_fem.simulator.ensemble import Ensemble
-from dbfe_fem.simulator.linear_march import height_for, suits_linear_march
+from dbfe_fem.simulator.linear_march import height_for
 from dbfe_fem.simulator.meter import Work
 from dbfe_fem.simulator.time_grid import TimeGrid
 
@@ -40,11 +41,22 @@ def seconds(system: Ensemble, work: Work) -> float:
     return RUN + work.calls * call + work.solves * each + work.factorisations * (factorisation + jacobian)
 
 
-def foreseen_seconds(pde: Discretisation, system: Ensemble, grid: TimeGrid, count: int) -> float:
-    """What a batch of so many draws costs on this system, if all goes well."""
-    if suits_linear_march(system):
+def foreseen_seconds(
+    pde: Discretisation, system: Ensemble, grid: TimeGrid, count: int, *, is_compiled: bool = False
+) -> float:
+    """What a batch of so many draws costs on this system if all goes well. Its loop may be compiled."""
+    if not is_compiled:
+        return seconds(system, foreseen_work(pde, grid, count)) + count * system.assembly
+    if isinstance(system.algebra, Dense):
         return RUN + count * (march_price(grid, len(system.algebra.fixed)) + system.assembly)
-    return seconds(system, foreseen_work(pde, grid, count)) + count * system.assembly
+    work = foreseen_work(pde, grid)
+    product, solve, factorisation = system.algebra.prices
+    lanes = LONE if count == 1 else width_for(count)
+    return (
+        RUN
+        + lanes * (work.solves * (product + solve) + work.factorisations * factorisation)
+        + count * system.assembly
+    )
 
 
 def march_price(grid: TimeGrid, width: int) -> float:

@@ -18,9 +18,8 @@ from dbfe_fem.progress import counted
 from dbfe_fem.simulator import costs
 from dbfe_fem.simulator.block import Block, block_cost
 from dbfe_fem.simulator.ensemble import Ensemble, Precision
-from dbfe_fem.simulator.ensemble_runs import run_ensemble
+from dbfe_fem.simulator.ensemble_runs import is_compiled, run_ensemble
 from dbfe_fem.simulator.guided import Guesses
-from dbfe_fem.simulator.linear_march import suits_linear_march
 from dbfe_fem.simulator.meter import Meter, OverrunError, Work
 from dbfe_fem.simulator.pricing import foreseen_seconds, seconds
 from dbfe_fem.simulator.runs import Simulator
@@ -127,10 +126,15 @@ class Runner:
             return None
         return self._mesh.ensemble(self._mesh.one_by_one())
 
+    def _foreseen(self, ensemble: Ensemble, grid: TimeGrid, count: int) -> float:
+        return foreseen_seconds(
+            self.pde, ensemble, grid, count, is_compiled=is_compiled(ensemble, self.simulator)
+        )
+
     def _cost(self, ensemble: Ensemble, grid: TimeGrid, count: int) -> float:
         """Of a batch, by what this ensemble's earlier runs have cost."""
         alone = costs.OWN_SWITCHES if self.simulator.uncertain_conditions else 0.0
-        return count * alone + ensemble.experience.ratio * foreseen_seconds(self.pde, ensemble, grid, count)
+        return count * alone + ensemble.experience.ratio * self._foreseen(ensemble, grid, count)
 
     def price(self, grid: TimeGrid, reduced: Ensemble | None = None) -> float:
         """Of one draw among many, in nominal seconds. A shared block may do better, but is not counted on."""
@@ -140,12 +144,17 @@ class Runner:
     def lone_price(self, grid: TimeGrid) -> float:
         """Of one draw on its own. Over many steps, even that is cheaper as a block."""
         lone = self.simulator.cost(grid)
+        if ensemble := self.ensemble(grid, 1):
+            lone = self._cost(ensemble, grid, 1)
         return min(lone, block_cost(self.pde, grid, 1, False)) if self.suits_block(grid, 1) else lone
 
     def ensemble(self, grid: TimeGrid, count: int = _USUAL_BATCH) -> Ensemble | None:
         """The simulator as an ensemble, where that is cheaper for so many draws than one by one."""
         space = self.pde.space
         if space.global_size > _LARGEST_BATCHED[space.domain.tdim] or not (whole := self.whole):
+            return None
+        # Python's loop saves a lone draw nothing, and the simulator takes more care of it.
+        if count == 1 and not is_compiled(whole, self.simulator):
             return None
         return whole if self._cost(whole, grid, count) < self._one_by_one(grid, count) else None
 
@@ -230,11 +239,11 @@ class Runner:
     ) -> Iterator[tuple[_Request, Array]]:
         """With the rows of the draws that have an equation. Each counts as one run, however it is made."""
         ensemble, before = reduced, self.simulator.runs
-        if not reduced and count > 1 and not self.suits_block(grid, min(count, _LARGEST_BLOCK)):
+        if not reduced and not self.suits_block(grid, min(count, _LARGEST_BLOCK)):
             ensemble = self.ensemble(grid, count)
             if not ensemble and (whole := vars(self).get("whole")):
                 # A way that is passed over is never timed again, so one slow run must not count for ever.
-                foreseen = foreseen_seconds(self.pde, whole, grid, count)
+                foreseen = self._foreseen(whole, grid, count)
                 whole.experience.learn(foreseen, foreseen * self.simulator.system.experience.ratio)
         rows = np.flatnonzero(self.admissible(draws, count, everywhere=not ensemble))
         yield _Request(draws, grid, times, ensemble, precision), rows
@@ -348,10 +357,10 @@ class Runner:
             )
 
         u = shared_out(comm, rows, run)
-        if len(rows) and not suits_linear_march(ensemble):
+        if len(rows) and not is_compiled(ensemble, self.simulator):
             calls, solves, factorisations = total(
                 comm, [work.calls / comm.size, work.solves, work.factorisations]
             )
             spent = seconds(ensemble, Work(calls, solves, factorisations)) + len(rows) * ensemble.assembly
-            ensemble.experience.learn(foreseen_seconds(self.pde, ensemble, grid, len(rows)), spent)
+            ensemble.experience.learn(self._foreseen(ensemble, grid, len(rows)), spent)
         return u

@@ -30,6 +30,11 @@ class Tableau:
         return [row[:stage].tolist() for stage, row in enumerate(shares)]
 
     @cached_property
+    def origin_matrix(self) -> Array:
+        """The `origins`, as the rows of a square matrix."""
+        return np.array([np.pad(shares, (0, len(self.matrix) - len(shares))) for shares in self.origins])
+
+    @cached_property
     def rougher(self) -> Array:
         """The shares of all stages but the last that end the step too, at one order less."""
         matrix, count = self.matrix[:-1, :-1], len(self.matrix) - 1
