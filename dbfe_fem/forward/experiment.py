@@ -24,7 +24,7 @@ from dbfe_fem.simulator.ensemble import Ensemble
 from dbfe_fem.simulator.meter import Meter, OverrunError
 from dbfe_fem.simulator.runner import TIME_SHARE, Runner
 from dbfe_fem.simulator.runs import Simulator
-from dbfe_fem.simulator.shared_steps import grid_for_laws, through_uncertain_switches
+from dbfe_fem.simulator.shared_steps import SharedSteps, through_uncertain_switches
 from dbfe_fem.simulator.step_control import Accuracy
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.plans import Plan
@@ -104,8 +104,8 @@ class Forward:
         self.runner, self._propagator = Runner(self.simulator), Propagator(pde)
         self.grid = self.simulator.regular_grid(np.inf)
         self.expansions: dict[int, Expansion] = {}
-        self.evaluations = self.failures = self._peaks = 0
-        self._chosen: TimeGrid | None = None
+        self.evaluations = self.failures = 0
+        self._steps = SharedSteps(self.runner)
         self._rescues = _LEAST_RETRIES
 
     def costs(self) -> Costs:
@@ -118,11 +118,8 @@ class Forward:
         if tolerance.excess:
             accuracy = Accuracy(share, tolerance.excess, least=tolerance.least, varying=tolerance.varying)
         with self.stopwatch.phase("simulator"), self.runner.guided_by(guide.reduced if guide else None):
-            # Steps that served more peaks may be far more than these need.
-            start = self._chosen if len(laws) >= self._peaks else None
-            self._chosen = grid_for_laws(self.runner, laws, accuracy, start, tolerance.slacks)
-            self._peaks = len(laws)
-        self.grid = through_uncertain_switches(self.simulator, self._chosen, laws)
+            chosen = self._steps.fit(laws, accuracy, tolerance.slacks)
+        self.grid = through_uncertain_switches(self.simulator, chosen, laws)
         self.runner.precision = replace(accuracy.precision, least=tolerance.least)
 
     def rescue(self, scores: Array, grid: TimeGrid, responses: Responses) -> None:

@@ -5,6 +5,7 @@ of the full equations' residuals is solved for new fields, until the runs no lon
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from dbfe_fem.low_rank import leading_eigenvectors
 from dbfe_fem.parallel import on_root, total
 from dbfe_fem.simulator.batch import Batch
 from dbfe_fem.simulator.batches import Dense
+from dbfe_fem.simulator.costs import NUMBER
 from dbfe_fem.simulator.ensemble import EXACT, Assembled, Ensemble, Precision
 from dbfe_fem.simulator.linear_march import LinearMarch
 from dbfe_fem.simulator.meter import Meter
@@ -40,8 +42,8 @@ _PROGRESS = 4.0
 _SPREAD_SHARE = 0.003
 """The most that an error may be of how much the runs differ."""
 _ROUND_OFF = 1e-10
-_MARCHES_A_PASS = 4
-"""A pass costs as much as so many marches, since it also sketches and compares their states."""
+_READINGS_OF_A_STAGE = 30
+"""Sketching and comparing a stage's state costs as much as reading it so many times."""
 _FEWEST_PASSES = 8
 _FIELDS_A_DRAW, _USUAL_FIELDS, _USUAL_PASSES = 12, 100, 12
 """What draws far apart need, and the most that a guess allows for."""
@@ -63,6 +65,7 @@ def block_cost(pde: Discretisation, grid: TimeGrid, count: int, has_start: bool)
     return factorisations + passes * _pass_cost(pde, grid, count, matrices, width // 2)
 
 
+@lru_cache(4)
 def _groups(grid: TimeGrid) -> list[Array]:
     """The stages, by their length."""
     lengths = grid.stage_lengths
@@ -99,7 +102,8 @@ def _sketches(grid: TimeGrid, count: int) -> int:
 
 
 def _pass_cost(pde: Discretisation, grid: TimeGrid, count: int, matrices: int, width: int) -> float:
-    march = count * _MARCHES_A_PASS * march_price(grid, width)
+    sketching = len(grid.stage_lengths) * width * _READINGS_OF_A_STAGE * NUMBER
+    march = count * (march_price(pde, grid, width) + sketching)
     # A solve of few columns costs about two more, and orthogonalising as much as three more matrices.
     return march + residual_cost(
         pde, len(_shifts(grid, _groups(grid))) * (2 + _sketches(grid, count)), 3 + matrices, width
@@ -247,18 +251,32 @@ class Block:
         loads = [part.on(subspace.tested(part).T) for part in self.loads]
         boundary, initial = ([p.on(subspace.given(p).T) for p in ps] for ps in (self.boundary, self.initial))
         algebra = Dense(np.arange(width) < subspace.held)
-        ensemble = Ensemble(algebra, mass, stiffness, loads, boundary, initial, None, None, None, None, False)
+        ensemble = Ensemble(
+            algebra,
+            mass,
+            stiffness,
+            loads,
+            boundary,
+            initial,
+            None,
+            None,
+            None,
+            None,
+            self.pde.terms.is_symmetric,
+        )
         march = LinearMarch(Batch(ensemble, self.draws, count, EXACT), self.grid)
         states, columns = np.empty((count, len(self.grid.times), width)), _sketches(self.grid, count)
         sketches = [
             _Sketch(*(np.empty((count, n, columns)) for n in (width, width, len(loads)))) for _ in groups
         ]
         for draws in chunks(count, len(self.grid.stage_lengths) * (2 * width + columns), 1 << 20):
-            states[draws], stages, rates = march.run(draws, keeps_stages=True)
+            y, stages, rates = march.run(draws, keeps_stages=True)
+            modes = march.modes[draws]
+            np.matmul(y, modes.mT, out=states[draws])
             for rows, sketch in zip(groups, sketches, strict=True):
                 mixing = self._rng.standard_normal((len(stages), len(rows), columns)) / np.sqrt(columns)
-                sketch.states[draws] = stages[:, rows].mT @ mixing
-                sketch.rates[draws] = rates[:, rows].mT @ mixing
+                sketch.states[draws] = modes @ (stages[:, rows].mT @ mixing)
+                sketch.rates[draws] = modes @ (rates[:, rows].mT @ mixing)
                 for number, part in enumerate(self.loads):
                     sketch.loads[draws, number] = np.vecmat(part.amplitudes[rows, draws].T, mixing)
         return states.swapaxes(0, 1), sketches

@@ -76,9 +76,13 @@ def _march_linearly(batch: Batch, simulator: Simulator, grid: TimeGrid, kept: li
         return np.vstack(outputs)
     march = LinearMarch(batch, grid)
     for rows in chunks(batch.count, len(grid.times) * (len(batch.fixed) + len(system.sensors)), 1 << 21):
-        states = march.run(rows)[0].transpose(1, 0, 2)
-        readings = recorder.of(np.tensordot(states, system.sensors, (2, 1)).mT)
-        outputs.append(np.vstack([readings, *(system.probes @ states[step].T for step in kept)]).T)
+        y, modes = march.run(rows)[0], march.modes[rows]
+        if len(system.sensors) < len(grid.times):
+            at_sensors = y @ (system.sensors @ modes).mT
+        else:
+            at_sensors = np.tensordot(y @ modes.mT, system.sensors, (2, 1))
+        at_probes = (system.probes @ np.matvec(modes, y[:, step]).T for step in kept)
+        outputs.append(np.vstack([recorder.of(at_sensors.transpose(1, 2, 0)), *at_probes]).T)
     return np.vstack(outputs)
 
 

@@ -13,6 +13,8 @@ from dbfe_fem.simulator.time_grid import TimeGrid
 
 _NEWTON_ITERATIONS, _STEADY_ITERATIONS = 2, 5
 _STEPS_A_JACOBIAN = 3
+_EIGENMODES, _DIAGONAL_STAGE = 6, 30
+"""Finding the modes costs so many inverses, and a stage then costs so many operations for each of them."""
 
 
 def foreseen_work(pde: Discretisation, grid: TimeGrid, count: int = 1) -> Work:
@@ -48,7 +50,7 @@ def foreseen_seconds(
     if not is_compiled:
         return seconds(system, foreseen_work(pde, grid, count)) + count * system.assembly
     if isinstance(system.algebra, Dense):
-        return RUN + count * (march_price(grid, len(system.algebra.fixed)) + system.assembly)
+        return RUN + count * (march_price(pde, grid, len(system.algebra.fixed)) + system.assembly)
     work = foreseen_work(pde, grid)
     product, solve, factorisation = system.algebra.prices
     lanes = LONE if count == 1 else width_for(count)
@@ -59,10 +61,12 @@ def foreseen_seconds(
     )
 
 
-def march_price(grid: TimeGrid, width: int) -> float:
+def march_price(pde: Discretisation, grid: TimeGrid, width: int) -> float:
     """One draw of a linear, time-invariant equation on so many fields."""
-    lengths = len(np.unique(grid.stage_lengths))
+    lengths = len(grid.distinct_lengths[0])
     matrix = Dense(np.zeros(width, dtype=bool)).prices.factorisation
+    if pde.terms.is_symmetric and len(grid.times) > 1:
+        return _EIGENMODES * matrix + len(grid.stage_lengths) * _DIAGONAL_STAGE * height_for(width) * FLOP
     return lengths * matrix + len(grid.stage_lengths) * (width + 10) * height_for(width) * FLOP
 
 
@@ -70,7 +74,7 @@ def reduced_price(pde: Discretisation, grid: TimeGrid, width: int, sites: int) -
     """A guess at one draw of a batch on so many fields, and with a sample of so many sites."""
     terms, width = pde.terms, min(width, pde.space.global_size)
     if terms.is_time_invariant:
-        return march_price(grid, width)
+        return march_price(pde, grid, width)
     product, solve, factorisation = Dense(np.zeros(width, dtype=bool)).prices
     values = sites * sum(1 + len(term.slopes) / 2 for term in terms.nonlinear)
     moving = sites * sum("t" in term.shape.names for term in terms.linear)

@@ -5,7 +5,6 @@ Local error estimates place the steps, and a run with halved steps measures what
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import cycle
 
 import numpy as np
 
@@ -77,22 +76,26 @@ def choose_grid(
     accuracy: Accuracy,
     start: TimeGrid | None = None,
     enough: int | None = None,
-    slacks: Sequence[float] = (1.0,),
 ) -> TimeGrid:
-    """The user's step, or else a grid that is good enough for the draws, on series as smooth as will do.
+    """The user's step, or else a grid that is good enough for the draws. See `grid_for`."""
+    if (step := runner.pde.problem.step) is not None:
+        return runner.simulator.regular_grid(step)
+    return grid_for(runner, [Control(runner, draw, accuracy) for draw in draws], start, enough)
+
+
+def grid_for(
+    runner: Runner, controls: Sequence["Control"], start: TimeGrid | None, enough: int | None
+) -> TimeGrid:
+    """A grid that is good enough for the draws of these controls, on series as smooth as will do.
 
     `start` is tried first, and dropped if the first draw needs more. Once `enough` draws in a row pass, the
     rest are run only if they move a pulse out of the grid's sight. A draw with no solution is passed over.
-    The draws take the `slacks` of their accuracy in turn.
     """
-    if (step := runner.pde.problem.step) is not None:
-        return runner.simulator.regular_grid(step)
     # Steps that had to follow the series as logged are not tried on smoother ones again.
     smooths = start is None or bool(start.smoothed)
-    if accuracy.varying and runner.pde.terms.is_time_invariant:
+    if controls[0].accuracy.varying and runner.pde.terms.is_time_invariant:
         # Every row then costs less than showing that a smoothing is harmless, unless Galerkin has to take it.
         smooths &= runner.pde.problem.solver.asks_for_expansion or not runner.pde.problem.solver.focus
-    controls = [_Control(runner, draw, accuracy.relaxed(slack)) for draw, slack in zip(draws, cycle(slacks))]
     return _on_smoothings(runner, controls, start, enough, smooths=smooths)
 
 
@@ -105,14 +108,14 @@ def run_to_tolerance(runner: Runner, draw: Values, accuracy: Accuracy) -> tuple[
     if (step := runner.pde.problem.step) is not None:
         grid = simulator.regular_grid(step)
         return grid, simulator.run(draw, grid, simulator.frames(grid)).fields
-    control = _Control(runner, draw, accuracy, keeps_halved=True)
+    control = Control(runner, draw, accuracy, keeps_halved=True)
     _on_smoothings(runner, [control], None, None, smooths=not runner.pde.terms.is_time_invariant)
     return control.finest
 
 
 def _on_smoothings(
     runner: Runner,
-    controls: Sequence["_Control"],
+    controls: Sequence["Control"],
     start: TimeGrid | None,
     enough: int | None,
     *,
@@ -154,8 +157,8 @@ def _graded(grid: TimeGrid, steps: int = _GRADED_STEPS) -> TimeGrid:
 
 
 def _choose(
-    scan: ForcingScan, controls: Sequence["_Control"], start: TimeGrid | None, enough: int | None
-) -> tuple[TimeGrid, list["_Control"]]:
+    scan: ForcingScan, controls: Sequence["Control"], start: TimeGrid | None, enough: int | None
+) -> tuple[TimeGrid, list["Control"]]:
     """The grid, and the controls whose draws it was tried at."""
     grid, passed, failures, used = start, 0, [], []
     is_enough = False
@@ -195,7 +198,7 @@ def _next_tolerance(tried: Sequence[tuple[float, float]]) -> float:
     return float(np.exp(tolerances[-1] + (np.log(_AIM) - excesses[-1]) / order))
 
 
-def _mended(grid: TimeGrid, controls: Sequence["_Control"], logged: TimeGrid) -> tuple[TimeGrid, float]:
+def _mended(grid: TimeGrid, controls: Sequence["Control"], logged: TimeGrid) -> tuple[TimeGrid, float]:
     """The grid with the `defect` that smoothing leaves at the readings, against runs on the `logged` one.
 
     With it comes the error that is left, since draws differ in that, as a multiple of what is allowed.
@@ -214,7 +217,7 @@ def _mended(grid: TimeGrid, controls: Sequence["_Control"], logged: TimeGrid) ->
     return replace(grid, defect=defect), excess
 
 
-class _Control:
+class Control:
     """Runs at one `draw`, and their errors. If it `keeps_halved`, the steps that it finds are the halved
     ones.
 

@@ -134,6 +134,11 @@ class TimeGrid:
         return np.append(np.full(self.first, self.settling), np.repeat(by_step, len(self.tableau.nodes)))
 
     @cached_property
+    def distinct_lengths(self) -> tuple[Array, Array]:
+        """The distinct `stage_lengths` in increasing order, and which of them each stage has."""
+        return np.unique(self.stage_lengths, return_inverse=True)
+
+    @cached_property
     def stages(self) -> list[Instant]:
         clocks = Clocks(self.stage_times, self.smoothed)
         stages = enumerate(zip(self.stage_times.tolist(), self.stage_lengths.tolist(), strict=True))

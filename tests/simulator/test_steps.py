@@ -13,7 +13,7 @@ from dbfe_fem import calibrate
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.simulator.runner import Runner
 from dbfe_fem.simulator.runs import Simulator
-from dbfe_fem.simulator.shared_steps import grid_for_laws
+from dbfe_fem.simulator.shared_steps import SharedSteps
 from dbfe_fem.simulator.smoothing import smoothings
 from dbfe_fem.simulator.step_control import Accuracy
 from dbfe_fem.simulator.tableau import SECOND, THIRD
@@ -79,7 +79,7 @@ def test_the_rows_of_a_series_cost_few_steps_and_still_reach_the_readings(case, 
     power = 1 + 0.3 * np.random.default_rng(0).standard_normal(len(TIMES))
     simulator = Simulator(Discretisation(logged_case(case, tmp_path, power, normal(8, 0.01), 0)))
     accuracy = Accuracy(2e-4, lambda errors: np.abs(errors).max() / 3e-4)
-    grid = grid_for_laws(Runner(simulator), [InputLaw(simulator.pde.unknowns)], accuracy)
+    grid = SharedSteps(Runner(simulator)).fit([InputLaw(simulator.pde.unknowns)], accuracy)
     assert len(grid.times) < len(TIMES) / 4 and grid.defect.std() > 1e-3
     found = simulator.run({"k": np.array([8.01])}, grid).readings
     assert found == pytest.approx(lagging(power, 8.01)[1::2], abs=3e-4)
@@ -88,7 +88,7 @@ def test_the_rows_of_a_series_cost_few_steps_and_still_reach_the_readings(case, 
 def test_a_cycle_shorter_than_the_steps_is_not_averaged_away(case, tmp_path):
     power = 1 + np.sin(2 * np.pi * 128 * TIMES)
     simulator = Simulator(Discretisation(logged_case(case, tmp_path, power, lognormal(30, 0.5), 0)))
-    grid = grid_for_laws(Runner(simulator), [InputLaw(simulator.pde.unknowns)], Accuracy(1e-3))
+    grid = SharedSteps(Runner(simulator)).fit([InputLaw(simulator.pde.unknowns)], Accuracy(1e-3))
     found = simulator.run({"k": np.array([20.0])}, grid).readings
     assert np.sqrt(np.mean((found - lagging(power, 20)[1::2]) ** 2)) < 1.5e-3
 
