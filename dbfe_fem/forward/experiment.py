@@ -38,7 +38,8 @@ _WORTH_OF_EXACTNESS = 0.5
 """Nominal seconds, doubled for each level. The simulator itself never has to be made sharper."""
 _GALERKIN_RUNS, _GALERKIN_SECONDS = 15, 2.0
 """Galerkin's method may cost twice what a projection would, and so many lone runs and nominal seconds."""
-_ROUGH_STEPS = 10
+_ROUGH_STEPS = 50
+"""Steps that need only show where the posterior is may err so many times as much: by 1% of the swing."""
 _TRACEABLE_LEVELS = 2
 _STEADY_RUNS = 6
 """So many steady runs show about as many fields as one run in time."""

@@ -48,12 +48,11 @@ def as_candidates(context: Context, fits: Fits, doubt: float, signal: float) -> 
         for own in (1, 0)
     )
     errors = max(doubt, policy.least_doubt / policy.safety) * misfits * (1 + signal / (at_median + 1e-300))
-    finer = context.stand_in(context.inner(fits.points), halved=True).readings
     return Candidates(
         fits,
         misfits,
         errors,
-        _distances(context, fits.points, fits.u, finer),
+        _step_errors(context, fits.points, fits.u),
         np.zeros(len(fits), dtype=bool),
     )
 
@@ -88,15 +87,31 @@ def could_matter(context: Context, candidates: Candidates, log_mass: float) -> C
     return candidates[np.flatnonzero(most >= log_mass + np.log(NEGLIGIBLE))]
 
 
-def leeways(context: Context, fits: Fits) -> Array:
-    """The error, in the first fit's noise, with which each could still be ruled out beside that one.
+def leeways(context: Context, fits: Fits, best: Fits) -> Array:
+    """The error, in the noise of the `best` fit, with which each could still be ruled out beside that one.
 
     It is a share of how far its misfit lies beyond the largest that could matter.
     """
     policy, posterior = context.policy, context.posterior
-    misfits = np.linalg.norm(posterior.residuals(fits.points, fits.u, fits.points[0]), axis=1)
-    largest = np.sqrt(misfits[0] ** 2 + 2 * np.log(policy.volume_safety / NEGLIGIBLE))
+    misfits, least = (
+        np.linalg.norm(posterior.residuals(some.points, some.u, best.points[0]), axis=1)
+        for some in (fits, best)
+    )
+    largest = np.sqrt(least[0] ** 2 + 2 * np.log(policy.volume_safety / NEGLIGIBLE))
     return policy.leeway_share * np.maximum(fits.hopes * misfits - largest, 0)
+
+
+def steps_suffice(context: Context, fits: Fits, best: Fits) -> bool:
+    """Whether the present time steps are within the leeway of all these fits."""
+    # The noise of the best fit is the leeways' unit.
+    points = fits.points.copy()
+    points[:, context.posterior.scaling] = best.points[0, context.posterior.scaling]
+    errors = _step_errors(context, points, context.approximate(points))
+    return bool(np.all(errors < leeways(context, fits, best)))
+
+
+def _step_errors(context: Context, points: Array, u: Array) -> Array:
+    return _distances(context, points, u, context.stand_in(context.inner(points), halved=True).readings)
 
 
 def _error_shares(context: Context, candidates: Candidates) -> Array:

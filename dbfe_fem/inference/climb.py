@@ -52,7 +52,7 @@ class Fits:
         both = Fits(
             *(np.concatenate([getattr(f, field.name) for f in (self, other)]) for field in fields(self))
         )
-        return both[_distinct(both)]
+        return both[distinct(both)]
 
     @property
     def log_volumes(self) -> Array:
@@ -85,7 +85,7 @@ def climb(context: Context, starts: Array, first_origin: int = 0) -> tuple[Fits,
             break
         moving[rows], radii[rows] = _step(approximation, fits, rows, radii[rows])
         passed.append(fits.points[rows])
-        kept = _distinct(fits)
+        kept = distinct(fits)
         fits, radii, moving = fits[kept], radii[kept], moving[kept]
     fits.points[:], fits.heights[:] = settle_noise(
         posterior, fits.points, posterior.predict(fits.points, fits.u)
@@ -185,13 +185,16 @@ def triangles(roots: Array) -> Array:
     return triangles * np.sign(np.diagonal(triangles, 0, 1, 2))[:, None]
 
 
-def _distinct(fits: Fits) -> Array:
-    """The rows that no higher fit is close to, as both see it. Those keep the earlier of the origins."""
+def distinct(fits: Fits, radius: float = 1.0) -> Array:
+    """The rows with no higher fit within so many standard deviations, as both see it.
+
+    Those keep the earlier of the origins.
+    """
     if not len(fits):
         return np.empty(0, dtype=int)
     offsets = fits.points[None] - fits.points[:, None]
     distances = np.sum(offsets @ fits.precisions * offsets, axis=2)
-    close, kept = np.maximum(distances, distances.T) < 1, list[int]()
+    close, kept = np.maximum(distances, distances.T) < radius**2, list[int]()
     for row in np.argsort(-fits.heights):
         if len(higher := np.flatnonzero(close[row, kept])):
             fits.origins[kept[higher[0]]] = min(fits.origins[kept[higher[0]]], fits.origins[row])

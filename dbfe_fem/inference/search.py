@@ -5,7 +5,6 @@ that could matter to its own best fit with a sharper stand-in. Weigh what is lef
 """
 
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
@@ -19,8 +18,9 @@ from dbfe_fem.inference.candidates import (
     least_mass,
     leeways,
     measured,
+    steps_suffice,
 )
-from dbfe_fem.inference.climb import Fits, climb
+from dbfe_fem.inference.climb import Fits, climb, distinct
 from dbfe_fem.inference.comparison import Runs
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.scan import Scan, even_points, scan, scan_points
@@ -45,6 +45,8 @@ from dbfe_fem.surrogate.forward import StandIn
 _TRIAL_RUNS = 3
 """Over the prior; and at the best fits, whatever the stand-in says of them."""
 _WITNESSES = 150
+_MERGED_WITHIN = 30.0
+"""In standard deviations: fits that are further apart get their own time steps, whatever the error."""
 
 
 def search(context: Context) -> tuple[Survey, Runs, StandIn]:
@@ -84,19 +86,29 @@ def search(context: Context) -> tuple[Survey, Runs, StandIn]:
     return survey, runs, stand_in
 
 
-def _sharpened(context: Context, fits: Fits, level: int, error: float) -> tuple[Fits, StandIn]:
-    """The fits again, with steps and a stand-in that are made for them; the last had that `error`."""
-    enter(context, Stage.FOLLOW)
-    policy, gaussians = context.policy, fits.gaussians()
-    laws = (
-        law_around(context.posterior.inner, mean, f @ f.T)
-        for mean, f in zip(gaussians.means, gaussians.factors, strict=True)
-    )
+def _fit_steps(context: Context, fits: Fits) -> None:
+    gaussians, scaling = fits.gaussians(), context.posterior.scaling
+    first = slice(context.policy.most_expansions)
+    laws = [
+        law_around(context.posterior.inner, mean, factor @ factor.T)
+        for mean, factor in zip(gaussians.means[first], gaussians.factors[first], strict=True)
+    ]
     typical = np.vstack([fits.points[:1], gaussians.draw(STEP_DRAWS, context.rng)])
     # Gauss-Newton knows nothing of the noise level.
-    typical[:, context.posterior.scaling] = fits.points[0, context.posterior.scaling]
-    allowed = leeways(context, fits[: policy.most_expansions]).tolist()
-    fit_steps(context, list(islice(laws, len(allowed))), typical, is_one_peak=len(fits) == 1, leeways=allowed)
+    typical[:, scaling] = fits.points[0, scaling]
+    allowed = leeways(context, fits[first], fits[:1]).tolist()
+    fit_steps(context, laws, typical, is_one_peak=len(fits) == 1, leeways=allowed)
+
+
+def _sharpened(
+    context: Context, fits: Fits, level: int, error: float, *, keeps_steps: bool = False
+) -> tuple[Fits, StandIn]:
+    """The fits again, with steps and a stand-in that are made for them; the last had that `error`."""
+    enter(context, Stage.FOLLOW)
+    policy = context.policy
+    if not keeps_steps:
+        # Fits that are closer than the last stand-in could tell are most likely one.
+        _fit_steps(context, fits[distinct(fits, 1 + min(error, _MERGED_WITHIN))])
     centres, draws = (
         fits.points[:MOST_RUNS],
         fits.gaussians(policy.training_width + error, policy.training_width).draw(
@@ -180,9 +192,11 @@ def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits,
     is_likely = masses >= masses.max() + np.log(NEGLIGIBLE)
     fits, waiting = candidates.fits[is_likely], candidates[~is_likely]
     error = float(candidates.errors[is_likely].min())
+    keeps_steps = False
+    alone: tuple[Fits, StandIn] | None = None
     for _ in range(policy.waves):
         were_several = len(fits) > 1
-        fits, stand_in = _sharpened(context, fits, level, error)
+        fits, stand_in = _sharpened(context, fits, level, error, keeps_steps=keeps_steps)
         context = context.using(stand_in)
         followed = measured(context, as_candidates(context, fits, 0.0, 0.0), MOST_RUNS)
         floor = least_mass(context, followed)
@@ -195,11 +209,18 @@ def _follow(context: Context, candidates: Candidates, level: int) -> tuple[Fits,
         error = float((leverage * followed.errors)[followed.is_measured].max(initial=0.0))
         step_error = followed.step_errors.max() if len(followed) > 1 else 0.0
         if not len(waiting) and max(error, step_error) <= policy.search_error:
+            if alone and keeps_steps and len(alone[0].joined(followed.fits)) == 1:
+                return *alone, level
             # One peak alone needs fewer steps and fields.
             if were_several and len(followed) == 1:
                 return *_sharpened(context, followed.fits, level, error), level
             return followed.fits, stand_in, level
+        # Should all others be ruled out, this stand-in is the one to go on with.
+        alone = (followed.fits, stand_in) if not were_several and error <= policy.search_error else None
         level = min(policy.sharpest, level + (error > policy.search_error))
+        keeps_steps = (
+            len(followed) == 1 and len(waiting) > 0 and steps_suffice(context, waiting.fits, followed.fits)
+        )
         fits, waiting = followed.fits.joined(waiting.fits), waiting[np.empty(0, dtype=int)]
     # The last wave's stand-in fell short, so the next one is to weigh all that is left.
     return *_sharpened(context, fits, level, error), level

@@ -10,7 +10,7 @@ import numpy as np
 
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.errors import ConvergenceError
-from dbfe_fem.kernels.library import LANES
+from dbfe_fem.kernels.library import LANES, width_for
 from dbfe_fem.simulator.batch import Batch
 from dbfe_fem.simulator.batches import Small
 from dbfe_fem.simulator.ensemble import Ensemble, Precision
@@ -58,10 +58,14 @@ def run_ensemble(
     if isinstance(system.algebra, Small):
         # An odd number of groups of lanes spreads a node's rows over all sets of the cache.
         size = LANES * (size // (_SIDE_BY_SIDE * LANES) | 1)
+    fills_lanes = isinstance(system.algebra, Small) and bool(system.nonlinear)
     for rows in chunks(count, 1, size):
-        batch = Batch(system, select(draws, rows), len(u[rows]), precision, work=work)
+        own = np.arange(count)[rows]
+        # Whole groups of lanes cost the kernels no more, and spare a copy at each call.
+        filled = np.resize(own, width_for(len(own))) if fills_lanes else own
+        batch = Batch(system, select(draws, filled), len(filled), precision, work=work)
         with suppress(ConvergenceError), np.errstate(all="ignore"):
-            outputs = (_march_linearly if marches else _march)(batch, simulator, grid, kept)
+            outputs = (_march_linearly if marches else _march)(batch, simulator, grid, kept)[: len(own)]
             np.copyto(u[rows], outputs, where=np.isfinite(outputs.sum(axis=1))[:, None])
     return u
 

@@ -139,10 +139,11 @@ class Runner:
     def price(self, grid: TimeGrid, reduced: Ensemble | None = None) -> float:
         """Of one draw among many, in nominal seconds. A shared block may do better, but is not counted on."""
         ensemble = reduced or self.ensemble(grid)
-        return self._cost(ensemble, grid, _USUAL_BATCH) / _USUAL_BATCH if ensemble else self.lone_price(grid)
+        cost = self._cost(ensemble, grid, _USUAL_BATCH) if ensemble else self._one_by_one(grid, _USUAL_BATCH)
+        return cost / _USUAL_BATCH
 
     def lone_price(self, grid: TimeGrid) -> float:
-        """Of one draw on its own. Over many steps, even that is cheaper as a block."""
+        """Of one draw on its own, if it does not fail. Over many steps, even that is cheaper as a block."""
         lone = self.simulator.cost(grid)
         if ensemble := self.ensemble(grid, 1):
             lone = self._cost(ensemble, grid, 1)
@@ -160,7 +161,8 @@ class Runner:
 
     def _one_by_one(self, grid: TimeGrid, count: int) -> float:
         """What so many draws cost if they share nothing. Several may each be a block of its own."""
-        return count * self.lone_price(grid) if count > 1 else self.simulator.cost(grid)
+        each = self.lone_price(grid) if count > 1 else self.simulator.cost(grid)
+        return count * each * self.simulator.waste
 
     def suits_block(self, grid: TimeGrid, count: int) -> bool:
         # Runs with many modes have few fields in common.
@@ -282,7 +284,7 @@ class Runner:
 
     def _alone(self, request: _Request, row: int, guesses: Guesses | None = None) -> Trajectories | None:
         draw, grid = select(request.draws, row), request.grid
-        is_tried = self.simulator.system.experience.foreseen > 0
+        is_tried = self.simulator.has_succeeded
         budget = _PATIENCE * self.simulator.cost(grid) + _GRACE_SECONDS if is_tried else np.inf
         with suppress(ConvergenceError, OverrunError):
             run = self.simulator.run(

@@ -13,7 +13,7 @@ from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.parallel import total
 from dbfe_fem.simulator.batch import Batch, Guide
 from dbfe_fem.simulator.ensemble import EXACT, Precision
-from dbfe_fem.simulator.meter import OverrunError
+from dbfe_fem.simulator.meter import Experience, OverrunError
 from dbfe_fem.simulator.pricing import foreseen_seconds, seconds
 from dbfe_fem.simulator.recorder import Recorder
 from dbfe_fem.simulator.scheme import Scheme
@@ -46,14 +46,24 @@ class Simulator:
         problem = pde.problem
         self.output_times = np.unique([*problem.probe_times, problem.end])
         self.system = on_shared_mesh(pde, pde.linear_solver(blocks=False))
+        self._successes = Experience()
         self.recorder = lru_cache(maxsize=1)(partial(Recorder, pde.sensors))
         conditions = switch_conditions(pde.terms.expressions, problem.parameters)
         self.uncertain_conditions = [condition for condition in conditions if condition.names != {"t"}]
         self.switches = switch_times([c for c in conditions if c.names == {"t"}], problem.end, {})
 
     def cost(self, grid: TimeGrid) -> float:
-        """The nominal seconds of a run on its own, by what earlier runs have cost."""
-        return self.system.experience.ratio * foreseen_seconds(self.pde, self.system, grid, 1)
+        """The nominal seconds of a run on its own, by what earlier runs that reached the end have cost."""
+        return self._successes.ratio * foreseen_seconds(self.pde, self.system, grid, 1)
+
+    @property
+    def waste(self) -> float:
+        """How many times that `cost` a run takes on average, with those that fail."""
+        return max(1.0, self.system.experience.ratio / self._successes.ratio)
+
+    @property
+    def has_succeeded(self) -> bool:
+        return self._successes.foreseen > 0
 
     def stepper(self, draw: Values, precision: Precision = EXACT, guide: Guide | None = None) -> Stepper:
         if key := negative_coefficient(self.pde, draw):
@@ -118,12 +128,14 @@ class Simulator:
                 raise OverrunError("the run was given up, since its steps kept failing")
 
         work.check = check
+        learners = [system.experience]
         try:
             readings, fields, _ = self.recorded((u[None] for u in stepper.march(grid)), 1, grid, times)
+            learners.append(self._successes)
         finally:
-            if not guide:
-                spent = seconds(system, work) + system.assembly
-                system.experience.learn(foreseen_seconds(self.pde, system, grid, 1), spent)
+            spent = seconds(system, work) + system.assembly
+            for experience in () if guide else learners:
+                experience.learn(foreseen_seconds(self.pde, system, grid, 1), spent)
         return Run(readings[0], fields[:, 0])
 
     def block(
