@@ -26,6 +26,8 @@ _ROOM_FOR_PIVOTS, _MOST_ROOM = 400, 2000
 """In per cent."""
 _LARGEST_DIRECT_3D = 150_000
 _LARGEST_NATIVE = {1: 10**8, 2: 60_000, 3: 3_000}
+_LU_HANDICAP = 3
+"""On a plane mesh, MUMPS overtakes PETSc's own LU at so many times fewer nodes than its Cholesky factors."""
 _LARGEST_WHOLE = {1: 10**6, 2: 300_000, 3: 20_000}
 """Nodes, by the mesh's dimension. Up to these, a factorisation shared between ranks solves no faster."""
 _ENTRY = 7e-10
@@ -76,7 +78,8 @@ def _default_options(space: Space, symmetric: bool, blocks: bool) -> dict[str, s
     }
     has_metis = PETSc.Sys.hasExternalPackage("metis") and size > 1000
     # PETSc's own factorisations do not pivot.
-    suits_native = size <= (2_000 if blocks else _LARGEST_NATIVE[tdim]) and not space.constraints
+    largest = 2_000 if blocks else _LARGEST_NATIVE[tdim] / (1 if symmetric or tdim != 2 else _LU_HANDICAP)
+    suits_native = size <= largest and not space.constraints
     if (space.comm.size == 1 or is_small(space)) and (
         suits_native or not PETSc.Sys.hasExternalPackage("mumps")
     ):

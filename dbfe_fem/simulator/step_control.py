@@ -256,12 +256,13 @@ class Control:
         return self.simulator.stepper(self.draw, self.accuracy.precision)
 
     def _scale_roughly(self, base: TimeGrid) -> None:
-        """By a rough run on the base grid."""
+        """By a rough run of backward Euler on the base grid."""
+        base = replace(base, tableau=EULER)
         try:
             self._scale_by(self._stepper().march(base))
         except ConvergenceError:
-            # A stiff reaction overshoots on long steps, though not on graded ones of backward Euler.
-            self._scale_by(self._stepper().march(replace(_graded(base, _FINELY_GRADED_STEPS), tableau=EULER)))
+            # A stiff reaction overshoots on long steps, though not on graded ones.
+            self._scale_by(self._stepper().march(_graded(base, _FINELY_GRADED_STEPS)))
 
     def run(self, grid: TimeGrid) -> Run:
         """It is kept at the output times."""
