@@ -344,6 +344,9 @@ class LinearSolver:
     def _krylov(self) -> _Route:
         method, factors = ("cg", "icc") if self._symmetric else ("gmres", "ilu")
         options = {"ksp_type": method, "pc_type": "bjacobi", "sub_pc_type": factors}
+        if self.space.comm.size > 1:
+            # Restricted additive Schwarz. Without an overlap, two ranks take twice the iterations of one.
+            options |= {"ksp_type": "gmres", "pc_type": "asm"}
         return self._route(options | {"ksp_max_it": _MOST_ITERATIONS}, False)
 
     @property

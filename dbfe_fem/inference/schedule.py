@@ -9,7 +9,7 @@ from dbfe_fem.inference.context import Context
 from dbfe_fem.progress import planned_stage
 from dbfe_fem.sampling.convergence import WANTED_ESS
 
-_GUIDED_SHARE = 0.5
+_GUIDED_SHARE = 0.7
 """Of its price: what a run costs when the stand-in guides it."""
 _EVALUATIONS_A_RUN = 300
 """About how many evaluations of a reduced model cost as much as one lone run."""
@@ -67,7 +67,7 @@ def enter(context: Context, stage: Stage) -> None:
     def price(later: Stage) -> float:
         work = works[later]
         runs = work.lone * costs.lone_run + work.guided * _GUIDED_SHARE * costs.simulator
-        is_refined = _is_after(later, Stage.FOLLOW) and not _is_after(stage, Stage.FOLLOW)
+        is_refined = _is_after(later, Stage.CLIMB) and not _is_after(stage, Stage.FOLLOW)
         growth = _FINER_STEPS if is_refined and context.chooses_steps else 1.0
         return growth * (runs + work.evaluations * evaluation) + work.seconds
 
@@ -89,18 +89,20 @@ def _works(context: Context, evaluation: float) -> dict[Stage, _Work]:
     starts = np.clip(affordable / climb, *policy.starts)
     assessing = context.run_count(policy.assessing_runs)
     checking = context.run_count(policy.checking_runs * (4 if context.method == "laplace" else 1))
+    # A climb's batches are small, so each costs the simulator about a lone run.
+    batches = 4 * ITERATIONS_A_CLIMB if evaluation >= context.forward.costs().simulator else 2
     return {
-        Stage.TRY: _Work(lone=10, seconds=0.1),
+        Stage.TRY: _Work(lone=7, seconds=0.1),
         Stage.SCAN: _Work(evaluations=scanned, seconds=0.4),
-        Stage.CLIMB: _Work(lone=2, evaluations=starts * climb, seconds=0.3),
-        Stage.FOLLOW: _Work(lone=25 if context.chooses_steps else 15, seconds=0.1),
-        Stage.WEIGH: _Work(lone=3, guided=assessing, evaluations=1500, seconds=0.3),
+        Stage.CLIMB: _Work(lone=batches, evaluations=starts * climb, seconds=0.3),
+        Stage.FOLLOW: _Work(lone=20 if context.chooses_steps else 15, seconds=0.1),
+        Stage.WEIGH: _Work(lone=3, guided=assessing, evaluations=700, seconds=0.3),
         Stage.SHARPEN: _Work(lone=10, seconds=0.1),
-        Stage.EXPAND: _Work(lone=5, evaluations=600, seconds=0.4),
+        Stage.EXPAND: _Work(lone=5, evaluations=400, seconds=0.4),
         Stage.SAMPLE: _Work(seconds=0.3),
         Stage.SAMPLE_STAND_IN: _Work(evaluations=policy.chain_evaluations, seconds=0.3),
         Stage.SAMPLE_SIMULATOR: _Work(guided=policy.samples or USUAL_DIRECT_RUNS, seconds=0.3),
         Stage.CHECK: _Work(guided=checking, evaluations=240, seconds=0.1),
         Stage.CORRECT: _Work(guided=policy.budget, seconds=0.3),
-        Stage.RESOLVE: _Work(lone=12, seconds=0.1),
+        Stage.RESOLVE: _Work(lone=18, seconds=0.1),
     }

@@ -18,7 +18,7 @@ from dbfe_fem.simulator.scheme import RICHARDSON
 from dbfe_fem.simulator.smoothing import on_rows, rough_rows, smoothable, smoothings
 from dbfe_fem.simulator.step_placing import Placement
 from dbfe_fem.simulator.stepper import Stepper
-from dbfe_fem.simulator.tableau import EULER
+from dbfe_fem.simulator.tableau import EULER, SECOND
 from dbfe_fem.simulator.time_grid import TimeGrid, merged
 from dbfe_fem.stochastic.unknowns import Values
 
@@ -256,13 +256,12 @@ class Control:
         return self.simulator.stepper(self.draw, self.accuracy.precision)
 
     def _scale_roughly(self, base: TimeGrid) -> None:
-        """By a rough run of backward Euler on the base grid."""
-        base = replace(base, tableau=EULER)
+        """By a rough run on the base grid. One stage a step would miss a forcing of the steps' own period."""
         try:
-            self._scale_by(self._stepper().march(base))
+            self._scale_by(self._stepper().march(replace(base, tableau=SECOND)))
         except ConvergenceError:
-            # A stiff reaction overshoots on long steps, though not on graded ones.
-            self._scale_by(self._stepper().march(_graded(base, _FINELY_GRADED_STEPS)))
+            # A stiff reaction overshoots on long steps, though not on graded ones of backward Euler.
+            self._scale_by(self._stepper().march(replace(_graded(base, _FINELY_GRADED_STEPS), tableau=EULER)))
 
     def run(self, grid: TimeGrid) -> Run:
         """It is kept at the output times."""

@@ -6,11 +6,11 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.stochastic.priors import Germ
-from dbfe_fem.stochastic.remembered import from_chaospy
+from dbfe_fem.stochastic.remembered import on_disk
 
 
 @cache
-@from_chaospy
+@on_disk
 def _recurrence(germ: Germ, length: int) -> Array:
     import chaospy
 
@@ -49,7 +49,7 @@ def polynomials(germ: Germ, order: int, x: Array) -> Array:
     return table
 
 
-@from_chaospy
+@on_disk
 def _gauss_nodes(germ: Germ, count: int) -> Array:
     import chaospy
 

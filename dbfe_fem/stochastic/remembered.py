@@ -14,8 +14,11 @@ import numpy as np
 from dbfe_fem.arrays import Array
 
 
-def from_chaospy[**P](make: Callable[P, Array]) -> Callable[P, Array]:
-    """Importing chaospy takes a tenth of a small calibration. A cache that cannot be used is done without."""
+def on_disk[**P](make: Callable[P, Array]) -> Callable[P, Array]:
+    """Importing chaospy or scipy.stats takes a tenth of a small calibration.
+
+    A cache that cannot be used is done without.
+    """
 
     def remembered(*arguments: P.args, **keywords: P.kwargs) -> Array:
         key = sha256(repr((_versions(), make.__name__, arguments, keywords)).encode()).hexdigest()
@@ -36,4 +39,4 @@ def from_chaospy[**P](make: Callable[P, Array]) -> Callable[P, Array]:
 
 @cache
 def _versions() -> list[str]:
-    return [version(name) for name in ("chaospy", "dbfe-fem")]
+    return [version(name) for name in ("chaospy", "scipy", "dbfe-fem")]

@@ -11,6 +11,7 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.multipliers import AtNodes, Multiplier, Stacked
 from dbfe_fem.stochastic.polynomials import gauss_rule, polynomials, recurrence
+from dbfe_fem.stochastic.remembered import on_disk
 
 _DENSE_TERMS = 200
 _NODES_PER_TERM = 4
@@ -152,15 +153,20 @@ def sampled_size(factored: Factored, least: int) -> int:
     return max(least, _NODES_PER_TERM * len(factored.inner))
 
 
+@on_disk
+def _sobol_points(dimension: int, log2_count: int) -> Array:
+    from scipy.stats import qmc
+
+    return qmc.Sobol(dimension, rng=0).random_base2(log2_count)
+
+
 def sampled_rule(factored: Factored, least: int) -> NodeRule:
     """A few nodes a term, in any dimension: quasi-random picks from a Gauss grid too large to list.
 
     Each node is drawn from the density psi^2 of one term, which keeps least squares stable at high order.
     """
-    from scipy.stats import qmc
-
     inner, count = factored.inner, sampled_size(factored, least)
-    sobol = qmc.Sobol(len(inner.germs) + 1, rng=0).random_base2(int(np.ceil(np.log2(count))))[:count]
+    sobol = _sobol_points(len(inner.germs) + 1, int(np.ceil(np.log2(count))))[:count]
     degrees = inner.indices[(sobol[:, 0] * len(inner)).astype(int)]
     nodes = np.empty(degrees.shape)
     for j, (germ, order) in enumerate(zip(inner.germs, inner.orders.tolist(), strict=True)):

@@ -82,3 +82,38 @@ def test_the_outflow_balances_what_is_lost(case, dimension, degree, exchange):
     mass = mobile + immobile
     assert mass[0] - mass[-1] > 0.02
     assert integrate.simpson(inflow, x=times) == pytest.approx(mass[-1] - mass[0], rel=1e-3)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("dimension", CELLS)
+def test_all_that_a_region_traps_is_found_in_that_region(case, dimension, degree):
+    points = [{"over": "active"}, {"over": "inert"}, [0.51, 0.4, 0.3][:dimension]]
+    problem = case(
+        mesh=box(dimension, degree),
+        time={"end": 30},
+        regions={"active": "x < 0.5", "inert": "x > 0.5"},
+        equations={
+            "c": {"diffusivity": 1, "initial": 1, "source": {"active": "-5 * c"}},
+            "s": {"diffusivity": 0, "source": {"active": "5 * c"}},
+        },
+        probes={"measures": "s", "points": points},
+    )
+    assert dbfe_fem.simulate(problem).probe_values.ravel() == pytest.approx([2, 0, 0], abs=1e-5)
+
+
+@pytest.mark.parametrize("dimension", CELLS)
+def test_two_materials_keep_their_own_rates_and_initial_values_up_to_the_border(case, dimension):
+    points = [[x, 0.4, 0.3][:dimension] for x in (0.49, 0.51)]
+    problem = case(
+        mesh=box(dimension, 1),
+        time={"end": 1},
+        regions={"fast": "x < 0.5", "slow": "x > 0.5"},
+        equation={
+            "diffusivity": 0,
+            "source": {"fast": "-2 * u", "slow": "-u"},
+            "initial": {"fast": 3, "slow": 1},
+        },
+        probes={"points": points},
+    )
+    expected = [3 * np.exp(-2), np.exp(-1)]
+    assert dbfe_fem.simulate(problem).probe_values.ravel() == pytest.approx(expected, rel=2e-3)

@@ -30,6 +30,10 @@ MARCHES = {
         "equation": {"diffusivity": "0.2 * k", "source": "q * exp(-t / a) * cos(t) * x"},
         "boundary": {"on": "left", "value": "sin(4 * k * t)"},
     },
+    "too stiff for its eigenmodes": {
+        "equation": {"capacity": "1e-12 + (x > 0.5)", "diffusivity": "0.2 * k", "source": "q + a * t"},
+        "boundary": {"on": "left", "value": "t"},
+    },
     "all at once": {
         "time": {"end": 1, "step": 0.1, "start": "steady"},
         "equation": {"diffusivity": "0.2 * k", "velocity": [0.1], "source": "exp(q - t / a) * x"},
@@ -66,3 +70,13 @@ def test_a_block_is_the_simulator_after_every_step(case, tmp_path, name):
         run = forward.simulator.run(select(draws, row), grid, grid.times)
         np.testing.assert_allclose(block.subspace.fields @ states[:, row].T, run.fields, atol=1e-7, rtol=0)
         np.testing.assert_allclose(readings[row], run.readings, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("count", [1, 11])
+@pytest.mark.parametrize("tableau", [SECOND, THIRD], ids=["second", "third"])
+@pytest.mark.parametrize("name", MARCHES)
+def test_the_sparse_march_is_the_simulator(case, tmp_path, name, tableau, count):
+    forward = marching(case, tmp_path, name, tableau)
+    scores = np.random.default_rng(2).standard_normal((count, 3))
+    assert suits_linear_march(forward.runner.whole)
+    np.testing.assert_allclose(*both_ways(forward, forward.runner.whole, scores), atol=1e-9, rtol=0)

@@ -18,6 +18,7 @@ from dbfe_fem.simulator.smoothing import smoothings
 from dbfe_fem.simulator.step_control import Accuracy
 from dbfe_fem.simulator.tableau import SECOND, THIRD
 from dbfe_fem.stochastic.unknowns import InputLaw
+from dbfe_fem.surrogate.expansions import law_around
 from dbfe_fem.symbolic.expression import Series
 
 
@@ -105,3 +106,37 @@ def test_a_posterior_on_a_noisy_series(case, tmp_path):
     result = calibrate(logged_case(case, tmp_path, power, normal(8.5, 1), readings), seed=0)
     assert result.verdict == "verified" and not result.warnings
     assert [result.draws["k"].mean(), result.draws["k"].std()] == pytest.approx([mean, std], abs=0.15 * std)
+
+
+def decaying_rod(case):
+    problem = case(
+        mesh={"box": [[0], [1]], "cells": [10]},
+        time={"end": 1},
+        parameters={"k": lognormal(1, 0.5)},
+        equation={"diffusivity": "0.1 * k", "source": "sin(20 * t) - k * u", "initial": "x"},
+    )
+    simulator = Simulator(Discretisation(problem))
+    return simulator, SharedSteps(Runner(simulator))
+
+
+def test_steps_are_checked_again_only_for_a_law_that_has_moved_or_an_accuracy_that_they_miss(case):
+    simulator, steps = decaying_rod(case)
+
+    def runs_for(centre, share):
+        before = simulator.runs
+        law = law_around(simulator.pde.unknowns, np.array([centre]), np.array([[1e-4]]))
+        grid = steps.fit([law], Accuracy(share))
+        return simulator.runs - before, len(grid.times)
+
+    first = runs_for(0.0, 1e-3)
+    assert first[0] > 0 and runs_for(0.05, 1e-3) == (0, first[1])
+    assert runs_for(1.0, 1e-3)[0] > 0
+    assert runs_for(1.0, 1e-6)[1] > 2 * first[1]
+
+
+def test_a_law_with_slack_gets_fewer_steps(case):
+    counts = []
+    for slack in (1.0, 100.0):
+        simulator, steps = decaying_rod(case)
+        counts.append(len(steps.fit([InputLaw(simulator.pde.unknowns)], Accuracy(1e-5), [slack]).times))
+    assert counts[1] < counts[0] / 2

@@ -1,5 +1,7 @@
 """Cases that between them use every kind of term, for the stand-ins to be held against the simulator."""
 
+from unittest.mock import patch
+
 import numpy as np
 from small_cases import lognormal, normal, rod, uniform
 
@@ -67,5 +69,6 @@ def forward_of(case, folder, tables):
 def both_ways(forward, ensemble, scores):
     """u at the readings and the probes, by the ensemble and by PETSc."""
     ours = forward.respond(scores, forward.grid, ensemble)
-    lone = [forward.respond(row[None], forward.grid, None) for row in scores]
+    with patch.object(forward.runner, "ensemble", return_value=None):
+        lone = [forward.respond(row[None], forward.grid, None) for row in scores]
     return np.hstack([ours.readings, ours.probes]), np.block([[one.readings, one.probes] for one in lone])
