@@ -6,6 +6,7 @@ from itertools import cycle
 import numpy as np
 
 from dbfe_fem.arrays import Array
+from dbfe_fem.simulator.forcing_scan import ForcingScan
 from dbfe_fem.simulator.runner import STEPS_SHARE, TIME_SHARE, Runner
 from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.step_control import Accuracy, Control, grid_for
@@ -53,6 +54,9 @@ class SharedSteps:
     def _still_holds(self, grid: TimeGrid, centre: Array, accuracy: Accuracy) -> bool:
         """Whether the runs that checked these steps were close enough to tell, and meet this accuracy too."""
         if not self._narrow or grid.smoothed or np.abs(centre - self._narrow[0]).max(initial=0.0) > _NARROW:
+            return False
+        # A pulse whose time is unknown may have left the short steps that were made for it.
+        if ForcingScan(self._runner.simulator, grid).is_uncertain:
             return False
         control = self._narrow[1]
         control.accuracy = accuracy
