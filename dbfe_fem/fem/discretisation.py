@@ -114,6 +114,16 @@ class Discretisation:
         other = Discretisation(
             self.problem, degree or self.space.degree, self.fields, units or self.space.units
         )
+        return self._started_alike(other)
+
+    def with_modes(self, name: str, count: int) -> "Discretisation":
+        """With so many modes of one random field, and otherwise the same."""
+        fields = {**self.problem.fields, name: replace(self.problem.fields[name], modes=count)}
+        known = {other: modes for other, modes in self.fields.items() if other != name}
+        problem = replace(self.problem, fields=fields)
+        return self._started_alike(Discretisation(problem, self.space.degree, known, self.space.units))
+
+    def _started_alike(self, other: "Discretisation") -> "Discretisation":
         other.seeks_stability = self.seeks_stability
         if self.problem.starts_steady and self.terms.nonlinear:
             other.guess(other.space.taken(self.space, self.initial_state(self.unknowns.median())))

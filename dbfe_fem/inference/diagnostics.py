@@ -1,6 +1,6 @@
 """Checks of a posterior against the readings and the priors. Each errs about once in 100 right models."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
@@ -15,6 +15,12 @@ MOST_DRAWS = 200
 _MOST_MODES = 100
 HARMLESS_CORRELATION = 0.1
 """A lag-one correlation below this narrows an interval by under a tenth, however certain it is."""
+_NEAR_A_BOUND = 0.15
+"""A posterior is near a bound if less than this share of the prior lies between the bound and its median."""
+_LEVEL_RATIO = 0.22
+"""The first decile's distance from a bound over the median's is 0.2 for a level density, and less for one
+that rises towards the bound.
+"""
 
 
 def residual_notices(likelihood: Likelihood, predicted: Array, values: Values) -> list[Notice]:
@@ -51,8 +57,11 @@ def residual_notices(likelihood: Likelihood, predicted: Array, values: Values) -
     return notices
 
 
-def prior_notices(scores: Mapping[str, Array]) -> list[Notice]:
-    """Warnings of unknowns that stay at their prior or contradict it, from normal scores (count, k)."""
+def prior_notices(scores: Mapping[str, Array], bounded: Collection[str] = ()) -> list[Notice]:
+    """Warnings of unknowns that stay at their prior, contradict it, or pile up at an end of it.
+
+    The draws are normal scores (count, k), by name. The priors of those that are `bounded` have ends.
+    """
     notices = []
     for name, draws in scores.items():
         draws = draws.reshape(len(draws), -1)
@@ -60,6 +69,12 @@ def prior_notices(scores: Mapping[str, Array]) -> list[Notice]:
         surprise = draws.mean(axis=0) ** 2 / np.maximum(1 - draws.var(axis=0), 0.5)
         if chdtrc(len(surprise), surprise.sum()) < FALSE_ALARMS / len(scores):
             notices.append(Notice("prior_conflict", _conflict(name, draws)))
+        elif name in bounded and (side := _crowded_end(draws)):
+            message = (
+                f"The posterior of '{name}' piles up at the {side} bound of its prior, so that bound decides "
+                "its interval. Unless the bound is a physical one, move it."
+            )
+            notices.append(Notice("at_bound", message))
         elif _is_standard_normal(draws):
             notices.append(
                 Notice(
@@ -128,6 +143,15 @@ def _conflict(name: str, draws: Array) -> str:
         f"of the prior lies {beyond} the posterior's centre, so the prior may be holding it back. "
         "Check its units, and widen the prior or move its bound."
     )
+
+
+def _crowded_end(scores: Array) -> str:
+    """The end of the prior that the draws are close to, if their density does not fall towards it."""
+    for side, sign in (("lower", 1), ("upper", -1)):
+        nearest, median = np.quantile(ndtr(sign * scores), [0.1, 0.5])
+        if median < _NEAR_A_BOUND and nearest < _LEVEL_RATIO * median:
+            return side
+    return ""
 
 
 def _is_standard_normal(draws: Array) -> bool:

@@ -27,8 +27,8 @@ def find_objection(
             )
         if not survey.pool.is_whole:
             return (
-                "The posterior lies along a ridge too long and thin to follow to its ends. Fix or narrow "
-                "one of the unknowns that the readings cannot tell apart."
+                "The posterior lies along a ridge too long and thin to follow to its ends. The readings "
+                f"cannot tell {_ridge_names(context, survey)} apart, so fix or narrow one of them."
             )
     if objection := chain_objection(policy, chains, lost):
         return objection
@@ -43,6 +43,20 @@ def find_objection(
                 "Raise sampler.samples, or narrow the priors to one peak at a time."
             )
     return ""
+
+
+def _ridge_names(context: Context, survey: Survey) -> str:
+    """The unknowns that move along the ridge: those with the largest variance inflation factors.
+
+    The factors are taken within each component of the mixture, since a ridge may be curved.
+    """
+    mixture = survey.pool.mixture
+    variances = np.sum(mixture.factors**2, axis=2)
+    precisions = np.sum(np.linalg.inv(mixture.factors) ** 2, axis=1)
+    inflations = mixture.weights @ np.log(variances * precisions)
+    by_name = {name: inflations[columns].max() for name, columns in context.posterior.columns.items()}
+    *others, last = (f"'{name}'" for name, own in by_name.items() if own >= inflations.max() / 2)
+    return f"{', '.join(others)} and {last}" if others else f"the values of {last}"
 
 
 def chain_objection(policy: Policy, chains: Chains, failed: float) -> str:

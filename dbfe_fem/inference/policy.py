@@ -121,6 +121,13 @@ class Policy:
     """Of the prior: so much of it may lie where runs fail, if that is far from the posterior."""
     evidence_draws: tuple[int, int] = (100, 1000)
     """On each side of the bridge: the fewest, and the most where they cost less than `cheap_seconds`."""
+    harmless_shift: float = 0.5
+    telling_shift: float = 1.0
+    """In standard deviations. A refinement that would move the result by more than the first gets a warning,
+    and by more than the second is named beside the verdict.
+    """
+    refined_weight: float = 0.05
+    """So heavy a peak gets refined runs of its own."""
     least_budget: int = 500
     """Fewer simulator runs cannot give a corrected chain its effective size."""
 

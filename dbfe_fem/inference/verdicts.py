@@ -65,7 +65,9 @@ def conclude(
     needed = policy.least_efficiency if is_last else policy.wanted_efficiency
     misplaced = comparison.misplaced(survey.peaks.label(runs.scores), peak_shares(survey, chains))
     is_off = misplaced > policy.misplaced[is_last] or comparison.reading_error > policy.largest_error
-    if not runs.failed and (efficiency < needed or is_off):
+    failed = runs.failed / len(runs.scores)
+    # Many failures are an objection of their own, which no other round would remove.
+    if failed <= policy.lost_share and (efficiency < needed or is_off):
         return None, comparison
     if missed := _missed(context, survey, surrogate, weights):
         log.info("The expansion is off where its draws do not go, and the search's do")
@@ -75,7 +77,7 @@ def conclude(
         f"{len(runs.scores)} simulator runs at posterior draws agree with {what} "
         f"(efficiency {efficiency:.3f})."
     )
-    objection = find_objection(context, survey, chains, weights, 0.0, runs.failed / len(runs.scores))
+    objection = find_objection(context, survey, chains, weights, 0.0, failed)
     verdict: Verdict = "unverified" if objection else "verified"
     return Judged(
         chains,

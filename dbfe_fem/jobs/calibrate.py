@@ -89,6 +89,7 @@ def calibrate(
         found = directed(job.pde.comm, forward, infer)
         stand_in = cast(JointStandIn, found.stand_in)
         scores, evidence = found.chains.flat, found.evidence
+        shifts: dict[str, float] = {}
         stage(Stage.RESOLVE.value, 1.0)
         with job.stopwatch.phase("checks"):
             moments, rows, u = _predictions(forward, stand_in, found)
@@ -97,9 +98,11 @@ def calibrate(
             predicted = posterior.predict(scores[rows], u[kept])
             job.warnings.extend(_search_notices(forward, found))
             if found.verdict != "unverified":
-                resolution = Resolution(forward.parts, posterior, scores[rows], predicted)
+                labels = found.labels[rows]
+                resolution = Resolution(forward.parts, posterior, scores[rows], predicted, labels, moments)
                 job.warnings.extend([*resolution.notices, *_notices(posterior, scores, rows, predicted)])
                 evidence += resolution.evidence
+                shifts = resolution.shifts
         shape, values = found.chains.draws.shape[:2], posterior.values(scores)
         draws = {name: value.reshape(*shape, *value.shape[1:]) for name, value in values.items()}
         shared = job.shared_fields() | {"method": method, "draws": draws}
@@ -123,6 +126,7 @@ def calibrate(
             posterior=posterior,
             outcome=found,
             log_evidence=evidence,
+            shifts=shifts,
             search={
                 "stand_in": stand_in.kind(),
                 "runs": sum(part.evaluations for part in forward.parts),
@@ -187,7 +191,9 @@ def _notices(posterior: Posterior, scores: Array, rows: Array, predicted: Array)
     own = {
         name: scores[:, columns] for name, columns in posterior.columns.items() if name not in hyperparameters
     }
+    priors = posterior.inner.parameters | posterior.outer.parameters
+    bounded = [name for name, prior in priors.items() if not prior.germ.is_unbounded]
     return [
         *residual_notices(posterior.likelihood, predicted, posterior.values(scores[rows])),
-        *prior_notices(own),
+        *prior_notices(own, bounded),
     ]

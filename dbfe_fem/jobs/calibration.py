@@ -1,6 +1,6 @@
 """What `calibrate` returns."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from dbfe_fem.report import accuracy, unknowns
 from dbfe_fem.report.fit import Fit
 from dbfe_fem.report.maps import Maps
 from dbfe_fem.report.page import Body, Section, Table, Verdict
-from dbfe_fem.report.terminal import peak_rows
+from dbfe_fem.report.terminal import caveat, peak_rows
 from dbfe_fem.sampling.evidence import Evidence
 from dbfe_fem.storage.posterior_file import write_posterior
 from dbfe_fem.storage.stored_posterior import StoredPosterior
@@ -35,7 +35,7 @@ class Calibration(Experiment):
     """It is the first of its `experiments` too. `study` has the unknowns and the readings of all.
 
     `predicted` (some, readings) is what the sensors would read without noise, at the flattened draws
-    `predicted_rows`.
+    `predicted_rows`. `shifts` says by how many standard deviations each refinement would move the result.
     """
 
     experiments: tuple[Experiment, ...]
@@ -46,6 +46,7 @@ class Calibration(Experiment):
     outcome: Findings
     log_evidence: Evidence
     search: dict[str, Any]
+    shifts: dict[str, float] = field(default_factory=dict)
 
     @property
     def verdict(self) -> str:
@@ -98,6 +99,7 @@ class Calibration(Experiment):
                 "value": _finite(self.log_evidence.value),
                 "error": _finite(self.log_evidence.error),
             },
+            "refinement_shifts": {name: _finite(shift) for name, shift in self.shifts.items()},
             "readings_digest": readings_digest(study.readings),
             **described_readings(study.readings),
             "readings_skipped": sum(part.skipped for part in study.readings),
@@ -213,6 +215,8 @@ class Calibration(Experiment):
             headline = "Corrected: the fast model fell short, so the full simulator put the result right"
         else:
             headline = "Verified: the result agrees with the full simulator"
+        if doubt := caveat(self.shifts):
+            headline += f", but {doubt}"
         count = len(self.summary["peaks"])
         several = [f"The posterior has {count} separate peaks, so its means mislead."] if count > 1 else []
         informed = (
@@ -220,7 +224,9 @@ class Calibration(Experiment):
             "the unknowns: in so many, the prior's variance is at least halved."
         )
         return Verdict(
-            "good", headline, [*several, self.reason, *[informed] * bool(self.study.fields), _SCOPE]
+            "fair" if doubt else "good",
+            headline,
+            [*several, self.reason, *[informed] * bool(self.study.fields), _SCOPE],
         )
 
 

@@ -4,9 +4,19 @@ from collections.abc import Mapping, Sequence
 from math import floor, log10
 from typing import Any
 
+from dbfe_fem.inference.policy import Policy
 from dbfe_fem.report.canvas import place
 
 _MOST_PROBES = 20
+_REFINEMENTS = {"mesh": "a finer mesh", "time_step": "shorter time steps", "modes": "more modes"}
+
+
+def caveat(shifts: Mapping[str, float]) -> str:
+    """Names the refinement that would move the result most, if that is too far to leave to a warning."""
+    worst = max(shifts, key=shifts.__getitem__, default=None)
+    if worst is None or shifts[worst] <= Policy.telling_shift:
+        return ""
+    return f"{_REFINEMENTS[worst]} would move it by about {shifts[worst]:.2g} standard deviations"
 
 
 def rounded(value: float, std: float) -> str:
@@ -80,6 +90,8 @@ def table(summary: dict[str, Any]) -> str:
         f"measure {m['measure']:.6g}"
         for of, m in meshes
     ]
+    if doubt := caveat(summary.get("refinement_shifts", {})):
+        lines = [f"The result is {summary['verdict']}, but {doubt}.", "", *lines]
     if summary["command"] == "check":
         parts = [
             [kind, name + of, f"{size:.6g}"]

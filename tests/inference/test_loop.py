@@ -1,5 +1,6 @@
 """The whole calibration loop on NumPy models, against posteriors summed on a grid."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,7 +12,7 @@ from dbfe_fem.inference.calibration import calibrate, calibrate_directly
 from dbfe_fem.inference.objections import find_objection
 from dbfe_fem.inference.search import search
 from dbfe_fem.inference.verdicts import conclude
-from dbfe_fem.surrogate.expansions import Responses
+from dbfe_fem.surrogate.expansions import Responses, Surrogate
 from dbfe_fem.surrogate.readout import Readout
 
 TIMES = np.linspace(0.1, 1, 20)
@@ -196,3 +197,33 @@ def test_an_expansion_that_cuts_off_a_tail_is_caught(cut, is_verified):
     stage = context(NumpyModel(lambda scores: scores), 1, np.zeros(1), 0.1)
     judged, _ = conclude(stage, search(stage)[0], Cutting(), 0.0, is_last=False)
     assert (judged is not None) == is_verified
+
+
+def test_a_ridge_that_was_not_followed_to_its_ends_names_its_unknowns():
+    model = NumpyModel(
+        lambda s: (s[:, :1] - 0.3 * s[:, 2:] ** 2 - s[:, 2:]) * TIMES + s[:, 1:2] * np.cos(9 * TIMES)
+    )
+    stage = context(model, 3, 0 * TIMES, 0.001)
+    survey = search(stage)[0]
+    survey = replace(survey, pool=replace(survey.pool, is_whole=False))
+    first, _, last = stage.posterior.columns
+    assert f"cannot tell '{first}' and '{last}' apart" in find_objection(stage, survey, None, None, 0.0)
+
+
+def test_one_failed_run_does_not_excuse_a_surrogate_that_is_off():
+    class FailingOnce(NumpyModel):
+        def simulate(self, scores, guide=None):
+            responses = super().simulate(scores, guide)
+            responses.readings[: int(len(scores) > 200)] = np.nan
+            return responses
+
+    off = NumpyModel(lambda scores: scores + 0.08).unreduced()
+    stage = context(NumpyModel(lambda scores: scores + 0.0), 1, np.zeros(1), 0.1)
+    survey = search(stage)[0]
+    stage = replace(
+        stage,
+        forward=FailingOnce(lambda scores: scores + 0.0),
+        policy=replace(stage.policy, checking_runs=240),
+    )
+    judged, comparison = conclude(stage.using(off), survey, Surrogate([], off), 0.0, is_last=False)
+    assert comparison.runs.failed == 1 and judged is None
