@@ -24,6 +24,10 @@ _POOR_EFFICIENCY = 0.3
 _SHAPE_COST = 10
 """Evaluations for each variable."""
 _REWEIGHTINGS = 12
+_LOW_GROUND = 0.05
+"""A ridge may be left where it has fallen below all but this share of the draws. Were it Gaussian along its
+length, under 1% of the mass would lie beyond.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +121,8 @@ def weigh(
         )
         underrated = found - pool.log_evidence - fitted.heavy_log_density(suspects) > np.log(_UNDERRATED)
         if (size >= wanted and not underrated.any()) or spent >= budget:
-            typical = np.median(values[resample(pool.weights, 99, rng)])
-            return replace(pool, is_whole=not (underrated & (found > typical))[: matters.sum()].any())
+            low = np.quantile(values[resample(pool.weights, 199, rng)], _LOW_GROUND)
+            return replace(pool, is_whole=not (underrated & (found > low))[: matters.sum()].any())
         order = np.flatnonzero(underrated)[np.argsort(-found[underrated])]
         chosen = order[: min(_NEW_COMPONENTS, wanted // (2 * dimension))]
         parts, witnesses = [mixture], np.empty((0, dimension))
@@ -130,7 +134,8 @@ def weigh(
             # A witness that has had its component is not asked about again, whatever weight that gets.
             heights[np.flatnonzero(matters)[chosen[chosen < matters.sum()]]] = -np.inf
         # While components are still being placed, more draws from the old ones would be wasted.
-        batch = wanted // 2 if len(chosen) > _NEW_COMPONENTS / 8 else max(wanted, len(points) // 4)
+        is_placing = len(chosen) > _NEW_COMPONENTS / 8 or (chosen < matters.sum()).any()
+        batch = wanted // 4 if is_placing else max(wanted, len(points) // 4)
         if batch >= wanted and 10 * dimension < size < _POOR_EFFICIENCY * len(points):
             parts.append(fit_mixture(points[resample(pool.weights, 2 * int(size), rng)], rng, most=4))
         mixture = blend([1.0] * len(parts), parts)

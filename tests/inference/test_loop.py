@@ -11,7 +11,10 @@ from scipy import sparse
 from dbfe_fem.inference.calibration import calibrate, calibrate_directly
 from dbfe_fem.inference.objections import find_objection
 from dbfe_fem.inference.search import search
+from dbfe_fem.inference.terrain import PosteriorTerrain
 from dbfe_fem.inference.verdicts import conclude
+from dbfe_fem.sampling.importance import weigh
+from dbfe_fem.sampling.mixture import Mixture
 from dbfe_fem.surrogate.expansions import Responses, Surrogate
 from dbfe_fem.surrogate.readout import Readout
 
@@ -227,3 +230,21 @@ def test_one_failed_run_does_not_excuse_a_surrogate_that_is_off():
     )
     judged, comparison = conclude(stage.using(off), survey, Surrogate([], off), 0.0, is_last=False)
     assert comparison.runs.failed == 1 and judged is None
+
+
+@pytest.mark.parametrize("budget", [1500, 2000, 2500, 3000, 20_000])
+def test_a_thin_ring_is_followed_to_its_low_side_or_said_to_be_open(budget):
+    def respond(scores):
+        return np.linalg.norm(scores - [1, 0], axis=1, keepdims=True) * TIMES
+
+    stage = context(NumpyModel(respond), 2, 1.5 * TIMES, 0.02)
+    approximation = stage.approximation()
+    terrain, best = PosteriorTerrain(approximation), np.array([[-0.5, 0.0]])
+    start = Mixture(np.ones(1), best, terrain.shapes(best))
+    pool = weigh(approximation.density, start, best, terrain, stage.rng, wanted=200, budget=budget)
+    # On the ring the prior is von Mises's law of the angle.
+    angles = np.linspace(0, np.pi, 1001)
+    far_side = np.average(np.cos(angles) > 0, weights=np.exp(-1.5 * np.cos(angles)))
+    is_right = pool.weights @ (pool.points[:, 0] > 1) == pytest.approx(far_side, abs=0.04)
+    assert is_right or not pool.is_whole
+    assert pool.is_whole or budget < 20_000
