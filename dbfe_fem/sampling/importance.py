@@ -96,6 +96,8 @@ def weigh(
         np.empty(0),
     )
     counts, batch = np.empty(0, dtype=int), wanted
+    given = len(witnesses)
+    is_following = False
     witnesses = np.vstack([witnesses, terrain.onward(start)])
     while True:
         known, heights = np.vstack([known, witnesses]), np.append(heights, log_density(witnesses))
@@ -120,11 +122,12 @@ def weigh(
             np.append(heights[matters], values[heavy]),
         )
         underrated = found - pool.log_evidence - fitted.heavy_log_density(suspects) > np.log(_UNDERRATED)
-        if (size >= wanted and not underrated.any()) or spent >= budget:
+        if (size >= wanted and not underrated.any() and not is_following) or spent >= budget:
             low = np.quantile(values[resample(pool.weights, 199, rng)], _LOW_GROUND)
             return replace(pool, is_whole=not (underrated & (found > low))[: matters.sum()].any())
         order = np.flatnonzero(underrated)[np.argsort(-found[underrated])]
         chosen = order[: min(_NEW_COMPONENTS, wanted // (2 * dimension))]
+        answered = np.flatnonzero(matters)[chosen[chosen < matters.sum()]]
         parts, witnesses = [mixture], np.empty((0, dimension))
         spent += _SHAPE_COST * dimension * len(chosen)
         if len(chosen):
@@ -132,10 +135,12 @@ def weigh(
             parts.append(new)
             witnesses = terrain.onward(new.only(masses > least))
             # A witness that has had its component is not asked about again, whatever weight that gets.
-            heights[np.flatnonzero(matters)[chosen[chosen < matters.sum()]]] = -np.inf
+            heights[answered] = -np.inf
         # While components are still being placed, more draws from the old ones would be wasted.
-        is_placing = len(chosen) > _NEW_COMPONENTS / 8 or (chosen < matters.sum()).any()
-        batch = wanted // 4 if is_placing else max(wanted, len(points) // 4)
+        batch = wanted // 2 if len(chosen) > _NEW_COMPONENTS / 8 else max(wanted, len(points) // 4)
+        # A ridge grows by a component or two at a time, and must reach its ends within the budget.
+        if is_following := bool((answered >= given).any()):
+            batch = wanted // 4
         if batch >= wanted and 10 * dimension < size < _POOR_EFFICIENCY * len(points):
             parts.append(fit_mixture(points[resample(pool.weights, 2 * int(size), rng)], rng, most=4))
         mixture = blend([1.0] * len(parts), parts)
