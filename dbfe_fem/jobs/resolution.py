@@ -27,8 +27,8 @@ _DEAR_RUN, _FEWEST_THINNED = 0.3, 16
 _LARGEST_REFINED = {1: 10**7, 2: 300_000, 3: 30_000}
 _SECONDS_OF_DRAWS, _MOST_DRAWS = 0.05, 4
 """A peak is checked at as many draws as so many nominal seconds of unrefined runs allow, up to a limit."""
-_MORE_MODES = 3
-"""The check of a field's truncation tries so many times its modes, and eight more."""
+_MORE_MODES = 24
+"""The check of a field's truncation tries so many more. Finding them costs as the square of all the modes."""
 _QUIET_PROBE = 0.1
 """A probe that hardly varies is judged against this share of how much u varies over the mesh."""
 
@@ -156,7 +156,7 @@ class Resolution:
         """Adds a prior draw of the modes that follow those that were kept."""
         forward = self._forwards[number]
         for name, kept in forward.pde.unknowns.modes.items():
-            count = min(_MORE_MODES * kept + 8, LEADING)
+            count = min(kept + _MORE_MODES, LEADING)
             if count <= kept:
                 continue
             try:
