@@ -1,8 +1,8 @@
 """Runs of a linear, time-invariant equation on a few fields, in one compiled loop.
 
 A stage is then an affine map of its origin, with one matrix for each length of step. So a year of hourly
-steps costs a few products of small matrices a step, and nothing in Python. A symmetric equation is marched in
-its eigenmodes (modal superposition), where those matrices are diagonal.
+steps costs a few products of small matrices a step, and nothing in Python. A symmetric equation can be
+marched in its eigenmodes (modal superposition), where those matrices are diagonal.
 """
 
 import numpy as np
@@ -12,11 +12,14 @@ from dbfe_fem.kernels.dense import eigenmodes, solved
 from dbfe_fem.kernels.library import LANES, function, written
 from dbfe_fem.simulator.batch import Batch
 from dbfe_fem.simulator.batches import Dense, Small
+from dbfe_fem.simulator.costs import FLOP
 from dbfe_fem.simulator.ensemble import Ensemble
 from dbfe_fem.simulator.time_grid import TimeGrid
 
 _ROWS = 4 * LANES
 """The kernel takes so many rows of a matrix at a time."""
+_EIGENMODES, _DIAGONAL_STAGE = 4, 30
+"""Finding the modes costs so many inverses, and a stage then costs so many operations for each of them."""
 _STIFFEST = 1e9
 """The fastest rate over the slowest that matters, beyond which round-off would spoil the slow modes."""
 
@@ -24,6 +27,14 @@ _STIFFEST = 1e9
 def height_for(width: int) -> int:
     """The rows of a stage's matrix, as the kernel stores it."""
     return -(-width // _ROWS) * _ROWS
+
+
+def march_prices(grid: TimeGrid, width: int) -> tuple[float, float]:
+    """The nominal seconds of one draw on so many fields: by a matrix for each length, and by eigenmodes."""
+    inverse = Dense(np.zeros(width, dtype=bool)).prices.factorisation
+    column = len(grid.stage_lengths) * height_for(width) * FLOP
+    by_matrices = len(grid.distinct_lengths[0]) * inverse + (width + 10) * column
+    return by_matrices, _EIGENMODES * inverse + _DIAGONAL_STAGE * column
 
 
 def suits_linear_march(system: Ensemble) -> bool:
@@ -77,7 +88,10 @@ class LinearMarch:
         lengths, kinds = grid.distinct_lengths
         self._kinds = kinds.astype(np.int32)
         self._start = batch.initial(grid)
-        self._is_diagonal = batch.system.is_symmetric and len(grid.times) > 1 and self._diagonalise(lengths)
+        by_matrices, by_modes = march_prices(grid, size)
+        self._is_diagonal = (
+            batch.system.is_symmetric and by_modes < by_matrices and self._diagonalise(lengths)
+        )
         if not self._is_diagonal:
             self.modes = np.broadcast_to(np.eye(size), (batch.count, size, size))
             self._matrices = np.stack([self._stage_matrices(length) for length in lengths], axis=1)

@@ -7,14 +7,12 @@ from dbfe_fem.kernels.library import width_for
 from dbfe_fem.simulator.batches import Dense, Large
 from dbfe_fem.simulator.costs import CALL, FLOP, LONE, NUMBER, ROW, RUN, SITE
 from dbfe_fem.simulator.ensemble import Ensemble
-from dbfe_fem.simulator.linear_march import height_for
+from dbfe_fem.simulator.linear_march import march_prices
 from dbfe_fem.simulator.meter import Work
 from dbfe_fem.simulator.time_grid import TimeGrid
 
 _NEWTON_ITERATIONS, _STEADY_ITERATIONS = 2, 5
 _STEPS_A_JACOBIAN = 3
-_EIGENMODES, _DIAGONAL_STAGE = 6, 30
-"""Finding the modes costs so many inverses, and a stage then costs so many operations for each of them."""
 
 
 def foreseen_work(pde: Discretisation, grid: TimeGrid, count: int = 1) -> Work:
@@ -63,11 +61,8 @@ def foreseen_seconds(
 
 def march_price(pde: Discretisation, grid: TimeGrid, width: int) -> float:
     """One draw of a linear, time-invariant equation on so many fields."""
-    lengths = len(grid.distinct_lengths[0])
-    matrix = Dense(np.zeros(width, dtype=bool)).prices.factorisation
-    if pde.terms.is_symmetric and len(grid.times) > 1:
-        return _EIGENMODES * matrix + len(grid.stage_lengths) * _DIAGONAL_STAGE * height_for(width) * FLOP
-    return lengths * matrix + len(grid.stage_lengths) * (width + 10) * height_for(width) * FLOP
+    by_matrices, by_modes = march_prices(grid, width)
+    return min(by_matrices, by_modes) if pde.terms.is_symmetric else by_matrices
 
 
 def reduced_price(pde: Discretisation, grid: TimeGrid, width: int, sites: int) -> float:

@@ -9,6 +9,7 @@ from stand_in_cases import both_ways, forward_of
 
 from dbfe_fem.reduced.basis import Recipe
 from dbfe_fem.reduced.reduction import reduce
+from dbfe_fem.simulator import linear_march
 from dbfe_fem.simulator.block import Block
 from dbfe_fem.simulator.ensemble import Precision
 from dbfe_fem.simulator.linear_march import suits_linear_march
@@ -43,6 +44,12 @@ MARCHES = {
 SCORES = np.random.default_rng(0).standard_normal((5, 3))
 
 
+@pytest.fixture(params=[0, np.inf], ids=["by eigenmodes", "by matrices"])
+def either_way(request, monkeypatch):
+    monkeypatch.setattr(linear_march, "_EIGENMODES", request.param)
+    monkeypatch.setattr(linear_march, "_DIAGONAL_STAGE", 1)
+
+
 def marching(case, folder, name, tableau):
     """Its steps are of several lengths."""
     forward = forward_of(case, folder, {"mesh": rod(5)} | MARCHES[name])
@@ -52,6 +59,7 @@ def marching(case, folder, name, tableau):
 
 @pytest.mark.parametrize("tableau", [SECOND, THIRD], ids=["second", "third"])
 @pytest.mark.parametrize("name", MARCHES)
+@pytest.mark.usefixtures("either_way")
 def test_a_reduced_model_that_spans_the_mesh_is_the_simulator(case, tmp_path, name, tableau):
     forward = marching(case, tmp_path, name, tableau)
     training = forward.pde.unknowns.from_scores(np.random.default_rng(1).standard_normal((100, 3)))
@@ -61,6 +69,7 @@ def test_a_reduced_model_that_spans_the_mesh_is_the_simulator(case, tmp_path, na
 
 
 @pytest.mark.parametrize("name", MARCHES)
+@pytest.mark.usefixtures("either_way")
 def test_a_block_is_the_simulator_after_every_step(case, tmp_path, name):
     forward = marching(case, tmp_path, name, THIRD)
     grid, draws = forward.grid, forward.pde.unknowns.from_scores(SCORES)
