@@ -5,7 +5,7 @@ import numpy as np
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.inference.comparison import Comparison, Runs
 from dbfe_fem.inference.context import Context
-from dbfe_fem.inference.linearisation import Linearisation
+from dbfe_fem.inference.latent.linearisation import Linearisation
 from dbfe_fem.surrogate.expansions import Responses
 from dbfe_fem.surrogate.forward import Trace
 

@@ -19,8 +19,8 @@ from scipy.linalg import block_diag
 from scipy.linalg.lapack import dgeqrt
 
 from dbfe_fem.arrays import Array, chunks, groups_of
-from dbfe_fem.inference.likelihood import Likelihood
-from dbfe_fem.inference.noise import Values
+from dbfe_fem.inference.likelihood.gaussian import Likelihood
+from dbfe_fem.inference.likelihood.noise import Values
 from dbfe_fem.inference.posterior import Posterior
 from dbfe_fem.problem import Readings
 from dbfe_fem.surrogate.readout import Readout

@@ -7,8 +7,8 @@ from scipy.special import chdtrc, ndtr, ndtri
 
 from dbfe_fem.arrays import Array, evenly
 from dbfe_fem.errors import Notice
-from dbfe_fem.inference.likelihood import Likelihood
-from dbfe_fem.inference.noise import Values
+from dbfe_fem.inference.likelihood.gaussian import Likelihood
+from dbfe_fem.inference.likelihood.noise import Values
 
 FALSE_ALARMS = 0.01
 MOST_DRAWS = 200

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
-from dbfe_fem.inference.calibration import Ending
 from dbfe_fem.inference.context import Context
-from dbfe_fem.inference.gauss_newton import Fit, best_fits
+from dbfe_fem.inference.latent.gauss_newton import Fit, best_fits
+from dbfe_fem.inference.loop import Ending
 from dbfe_fem.inference.many_modes import Searched, ended, run_at, search_many
 from dbfe_fem.inference.schedule import Stage, enter
-from dbfe_fem.inference.search import search
-from dbfe_fem.inference.survey import Survey
+from dbfe_fem.inference.search.multistart import search
+from dbfe_fem.inference.search.survey import Survey
 from dbfe_fem.inference.verdicts import Judged
 from dbfe_fem.sampling.convergence import Chains, diagnose
 from dbfe_fem.sampling.covariance import effective_count

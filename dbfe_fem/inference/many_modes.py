@@ -13,10 +13,10 @@ import numpy as np
 from dbfe_fem.arrays import Array, evenly
 from dbfe_fem.errors import log
 from dbfe_fem.inference.anchored import Anchored
-from dbfe_fem.inference.calibration import Ending
 from dbfe_fem.inference.comparison import Runs
 from dbfe_fem.inference.context import Context
-from dbfe_fem.inference.gauss_newton import Fit, best_fits, prior_starts, with_fitted_steps
+from dbfe_fem.inference.latent.gauss_newton import Fit, best_fits, prior_starts, with_fitted_steps
+from dbfe_fem.inference.loop import Ending
 from dbfe_fem.inference.objections import chain_objection
 from dbfe_fem.inference.stages import Built
 from dbfe_fem.inference.state import Round

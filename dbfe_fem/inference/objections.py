@@ -5,7 +5,7 @@ import numpy as np
 from dbfe_fem.arrays import Array, evenly
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.policy import Policy
-from dbfe_fem.inference.survey import Survey, weigh_peaks
+from dbfe_fem.inference.search.survey import Survey, weigh_peaks
 from dbfe_fem.sampling.convergence import Chains
 from dbfe_fem.sampling.covariance import effective_count
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.errors import ConvergenceError
-from dbfe_fem.inference.likelihood import Likelihood
+from dbfe_fem.inference.likelihood.gaussian import Likelihood
 from dbfe_fem.problem import Problem, Readings
 from dbfe_fem.sampling.density import LogDensity
 from dbfe_fem.stochastic.unknowns import Unknowns, Values

@@ -9,8 +9,8 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.inference.comparison import Comparison, Runs
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.decide import Assessment, Finding
+from dbfe_fem.inference.search.survey import Survey
 from dbfe_fem.inference.state import Effort, State
-from dbfe_fem.inference.survey import Survey
 from dbfe_fem.stochastic.adaptivity import Spectrum
 from dbfe_fem.stochastic.plans import Plan, first_plan
 from dbfe_fem.stochastic.unknowns import InputLaw

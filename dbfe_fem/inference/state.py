@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dbfe_fem.inference.survey import Survey
+from dbfe_fem.inference.search.survey import Survey
 from dbfe_fem.stochastic.plans import Plan
 
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.inference.context import Context
-from dbfe_fem.inference.likelihood import Likelihood
+from dbfe_fem.inference.likelihood.gaussian import Likelihood
 from dbfe_fem.stochastic.unknowns import InputLaw
 from dbfe_fem.surrogate.forward import StandIn, Tolerance
 

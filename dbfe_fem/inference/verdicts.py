@@ -13,7 +13,7 @@ from dbfe_fem.inference.comparison import Comparison, Runs
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.objections import find_objection, peak_shares
 from dbfe_fem.inference.schedule import USUAL_DIRECT_RUNS, Stage, enter
-from dbfe_fem.inference.survey import Survey
+from dbfe_fem.inference.search.survey import Survey
 from dbfe_fem.progress import counted
 from dbfe_fem.sampling.convergence import WANTED_ESS, Chains
 from dbfe_fem.sampling.delayed import delayed_acceptance

@@ -15,7 +15,7 @@ from dbfe_fem.errors import InputError, Notice
 from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.forward.experiment import Forward
 from dbfe_fem.forward.joint import JointForward, JointStandIn
-from dbfe_fem.inference import calibration as loop
+from dbfe_fem.inference import loop
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.diagnostics import prior_notices, residual_notices
 from dbfe_fem.inference.laplace import calibrate_laplace

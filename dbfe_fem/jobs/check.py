@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.inference.likelihood import Likelihood
+from dbfe_fem.inference.likelihood.gaussian import Likelihood
 from dbfe_fem.jobs.common import started
 from dbfe_fem.jobs.result import Result
 from dbfe_fem.jobs.study import as_one

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dbfe_fem.arrays import Array, evenly
-from dbfe_fem.inference.calibration import Ending
 from dbfe_fem.inference.context import Context
+from dbfe_fem.inference.loop import Ending
 from dbfe_fem.inference.state import Round
 from dbfe_fem.inference.verdicts import Judged
 from dbfe_fem.sampling.evidence import Evidence

@@ -15,8 +15,8 @@ import numpy as np
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import log
 from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.inference.search.survey import Survey
 from dbfe_fem.inference.state import Effort, Round, State
-from dbfe_fem.inference.survey import Survey
 from dbfe_fem.parallel import on_root
 from dbfe_fem.sampling.importance import Pool
 from dbfe_fem.sampling.mixture import Mixture

@@ -11,7 +11,7 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import Notice
-from dbfe_fem.inference.likelihood import Likelihood
+from dbfe_fem.inference.likelihood.gaussian import Likelihood
 from dbfe_fem.inference.posterior import Posterior
 from dbfe_fem.storage.hdf5 import Sink, reading
 from dbfe_fem.storage.provenance import check_format

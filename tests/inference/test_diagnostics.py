@@ -5,7 +5,7 @@ import pytest
 from scipy.special import ndtri
 
 from dbfe_fem.inference.diagnostics import prior_notices, residual_notices
-from dbfe_fem.inference.likelihood import Likelihood
+from dbfe_fem.inference.likelihood.gaussian import Likelihood
 from dbfe_fem.problem import Readings
 
 

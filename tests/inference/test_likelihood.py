@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from dbfe_fem.errors import InputError
-from dbfe_fem.inference.likelihood import MOST_DENSE_READINGS, Likelihood
+from dbfe_fem.inference.likelihood.gaussian import MOST_DENSE_READINGS, Likelihood
 from dbfe_fem.problem import Readings
 
 NAMES = ["sigma", "tau", "discrepancy.variance", "discrepancy.strength_x", "discrepancy.strength_y"]

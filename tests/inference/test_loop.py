@@ -8,10 +8,10 @@ import pytest
 from numpy_model import NumpyModel, context
 from scipy import sparse
 
-from dbfe_fem.inference.calibration import calibrate, calibrate_directly
+from dbfe_fem.inference.loop import calibrate, calibrate_directly
 from dbfe_fem.inference.objections import find_objection
-from dbfe_fem.inference.search import search
-from dbfe_fem.inference.terrain import PosteriorTerrain
+from dbfe_fem.inference.search.multistart import search
+from dbfe_fem.inference.search.terrain import PosteriorTerrain
 from dbfe_fem.inference.verdicts import conclude
 from dbfe_fem.sampling.importance import weigh
 from dbfe_fem.sampling.mixture import Mixture

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from dbfe_fem.inference.noise_fit import noise_derivatives, settle_noise
 from dbfe_fem.inference.posterior import Posterior
+from dbfe_fem.inference.search.noise_fit import noise_derivatives, settle_noise
 from dbfe_fem.problem import Readings
 from dbfe_fem.stochastic import priors
 from dbfe_fem.stochastic.unknowns import Unknowns

@@ -16,7 +16,7 @@ from stand_in_cases import CASES, forward_of
 import dbfe_fem
 from dbfe_fem.forward.coordinates import Coordinates
 from dbfe_fem.forward.experiment import StandIn
-from dbfe_fem.inference.noise import Noise
+from dbfe_fem.inference.likelihood.noise import Noise
 from dbfe_fem.jobs import findings
 from dbfe_fem.reduced.basis import Recipe
 from dbfe_fem.reduced.reduction import reduce

@@ -159,7 +159,7 @@ def test_a_field_is_shared_where_the_mesh_is(tmp_path):
 
 
 def test_a_discrepancy_ties_no_two_experiments_together(tmp_path):
-    from dbfe_fem.inference.likelihood import Likelihood
+    from dbfe_fem.inference.likelihood.gaussian import Likelihood
     from dbfe_fem.jobs.study import as_one
 
     discrepancy = {"variance": {"shape": 6, "scale": 2}, "strength": {"shape": 6, "rate": 2}}

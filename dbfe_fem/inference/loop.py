@@ -10,10 +10,10 @@ from dbfe_fem.errors import log
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.decide import decide
 from dbfe_fem.inference.schedule import Stage, enter
-from dbfe_fem.inference.search import search
+from dbfe_fem.inference.search.multistart import search
+from dbfe_fem.inference.search.survey import Survey, prepare_runs, sharpen
 from dbfe_fem.inference.stages import Built, assess, build, first_state
 from dbfe_fem.inference.state import Round, State
-from dbfe_fem.inference.survey import Survey, prepare_runs, sharpen
 from dbfe_fem.inference.training import fit_rough_steps
 from dbfe_fem.inference.verdicts import Judged, conclude, correct, sample_simulator
 from dbfe_fem.sampling.evidence import Evidence, bridge

@@ -7,7 +7,7 @@ import numpy as np
 from dbfe_fem.arrays import Array
 from dbfe_fem.inference.approximation import Approximation
 from dbfe_fem.inference.context import Context
-from dbfe_fem.inference.noise_fit import settle_noise
+from dbfe_fem.inference.search.noise_fit import settle_noise
 from dbfe_fem.sampling.mixture import Mixture
 
 _MOST_ITERATIONS = 40

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.inference.candidates import (
-    MOST_RUNS,
-    error_at,
-)
 from dbfe_fem.inference.comparison import Comparison, Runs
 from dbfe_fem.inference.context import Context
 from dbfe_fem.inference.schedule import Stage, enter
-from dbfe_fem.inference.terrain import PosteriorTerrain, ends
+from dbfe_fem.inference.search.candidates import (
+    MOST_RUNS,
+    error_at,
+)
+from dbfe_fem.inference.search.terrain import PosteriorTerrain, ends
 from dbfe_fem.inference.training import STEP_DRAWS, TRAINING_DRAWS, TRAINING_RUNS, fit_stand_in, fit_steps
 from dbfe_fem.sampling.importance import NEGLIGIBLE, Pool, resample, weigh
 from dbfe_fem.sampling.mixture import Mixture

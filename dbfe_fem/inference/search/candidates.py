@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.inference.climb import Fits
 from dbfe_fem.inference.context import Context
-from dbfe_fem.inference.noise_fit import settle_noise
+from dbfe_fem.inference.search.climb import Fits
+from dbfe_fem.inference.search.noise_fit import settle_noise
 from dbfe_fem.sampling.importance import NEGLIGIBLE
 
 MOST_RUNS = 16

@@ -10,7 +10,10 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import log
-from dbfe_fem.inference.candidates import (
+from dbfe_fem.inference.comparison import Runs
+from dbfe_fem.inference.context import Context
+from dbfe_fem.inference.schedule import ITERATIONS_A_CLIMB, Stage, enter
+from dbfe_fem.inference.search.candidates import (
     MOST_RUNS,
     Candidates,
     as_candidates,
@@ -20,13 +23,10 @@ from dbfe_fem.inference.candidates import (
     measured,
     steps_suffice,
 )
-from dbfe_fem.inference.climb import Fits, climb, distinct
-from dbfe_fem.inference.comparison import Runs
-from dbfe_fem.inference.context import Context
-from dbfe_fem.inference.scan import Scan, even_points, scan, scan_points
-from dbfe_fem.inference.schedule import ITERATIONS_A_CLIMB, Stage, enter
-from dbfe_fem.inference.survey import Survey, take_survey
-from dbfe_fem.inference.terrain import PosteriorTerrain
+from dbfe_fem.inference.search.climb import Fits, climb, distinct
+from dbfe_fem.inference.search.scan import Scan, even_points, scan, scan_points
+from dbfe_fem.inference.search.survey import Survey, take_survey
+from dbfe_fem.inference.search.terrain import PosteriorTerrain
 from dbfe_fem.inference.training import (
     STEP_DRAWS,
     TRAINING_DRAWS,

@@ -9,7 +9,7 @@ import numpy as np
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import ConvergenceError, log
 from dbfe_fem.inference.context import Context
-from dbfe_fem.inference.linearisation import Linearisation, linearise
+from dbfe_fem.inference.latent.linearisation import Linearisation, linearise
 from dbfe_fem.inference.training import fit_steps
 from dbfe_fem.progress import counted
 from dbfe_fem.sampling.informed import Informed

@@ -6,8 +6,8 @@ import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.inference.approximation import Approximation
-from dbfe_fem.inference.climb import linearised, principal, triangles
-from dbfe_fem.inference.noise_fit import noise_derivatives
+from dbfe_fem.inference.search.climb import linearised, principal, triangles
+from dbfe_fem.inference.search.noise_fit import noise_derivatives
 from dbfe_fem.sampling.mixture import Mixture
 
 _SHARP = 1e4

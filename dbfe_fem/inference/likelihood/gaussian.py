@@ -6,8 +6,8 @@ import numpy as np
 
 from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.errors import InputError
-from dbfe_fem.inference.discrepancy import Block, blocks_of, log_volume, solve_lower
-from dbfe_fem.inference.noise import Noise, Values
+from dbfe_fem.inference.likelihood.discrepancy import Block, blocks_of, log_volume, solve_lower
+from dbfe_fem.inference.likelihood.noise import Noise, Values
 from dbfe_fem.problem import Readings
 
 MOST_DENSE_READINGS = 500

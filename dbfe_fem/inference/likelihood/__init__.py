@@ -1,0 +1,1 @@
+"""The density of the readings about a prediction: their noise, and the discrepancy of the model."""
