@@ -13,6 +13,7 @@ from benchmarks.design import against_a_grid
 from benchmarks.pages import IMAGES, ROOT, Figures, table
 from benchmarks.verdicts import summary
 from benchmarks.verdicts.families import FAMILIES
+from benchmarks.verdicts.large_families import LARGE_FAMILIES
 from demos.paper_study.figures import draw_all
 from demos.paper_study.stages import FULL, Study
 from demos.paper_study.tables import calibration_table, forward_table
@@ -111,9 +112,10 @@ def measured(_: Path) -> Figures:
 def verdicts(folder: Path) -> Figures:
     # References are dear, and the same in every run.
     folder, linear = folder.parent / "verdicts", [family for family in FAMILIES if family != "nonlinear"]
-    rows = summary.run_all(list(FAMILIES), range(26), folder)
+    rows = summary.run_all(list(FAMILIES), range(summary.SMALL_COUNT), folder)
     fresh = summary.run_all(list(FAMILIES), range(100, 113), folder)
-    reduced = summary.run_all(linear, range(26), folder, has_ensemble=False)
+    reduced = summary.run_all(linear, range(summary.SMALL_COUNT), folder, has_ensemble=False)
+    large = summary.run_all(list(LARGE_FAMILIES), range(summary.LARGE_COUNT), folder)
     groups = {
         "`--first 100 --count 13`: problems that played no part in development": fresh,
         "`--no-ensemble`, on all families but the nonlinear one": reduced,
@@ -122,6 +124,7 @@ def verdicts(folder: Path) -> Figures:
     wrong = np.sum([row["is_wrong"] for row in fresh] & ~unverified)
     return {
         "verdicts": summary.by_family(rows),
+        "many unknowns verdicts": summary.by_family(large),
         "more verdicts": summary.by_group("flags", groups),
         "fresh verdicts": f"{wrong} of {len(fresh)} are trusted and wrong, {unverified.sum()} `unverified`",
     }

@@ -1,1 +1,4 @@
-"""Whether a trusted verdict is ever wrong: random hard problems against posteriors summed on a grid."""
+"""Whether a trusted verdict is ever wrong: random hard problems against independent references.
+
+All readings are synthetic.
+"""

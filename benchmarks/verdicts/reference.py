@@ -1,4 +1,4 @@
-"""The posterior on a grid in two normal scores, refined wherever a cell could hold a good fit."""
+"""The posterior on a grid in a few normal scores, refined wherever a cell could hold a good fit."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -24,6 +24,18 @@ def value(prior: Mapping[str, Any], scores: Array) -> Array:
     return prior["low"] * (prior["high"] / prior["low"]) ** ndtr(scores)
 
 
+def compared(name: str, prior: Mapping[str, Any], values: Array) -> tuple[str, Array]:
+    """Return a parameter's label and values, as logarithms if its tail may be too heavy for a stable std."""
+    if prior["prior"] in ("lognormal", "loguniform"):
+        return f"log {name}", np.log(values)
+    return name, values
+
+
+def probe_name(index: int, field: str | None = None) -> str:
+    """Return the label of the solution, or of a random field, at an entry of the summary's probes."""
+    return f"{field or 'u'} at probe {index + 1}"
+
+
 class Noise:
     """Equally likely levels `stds`: one if the noise is known, or a fine grid of its loguniform prior."""
 
@@ -44,24 +56,36 @@ class Noise:
         return np.clip(misfits / np.sqrt(self.readings), self.stds[0], self.stds[-1])
 
 
-def posterior(residuals: Callable[[Array], Array], noise: Noise) -> tuple[Array, Array, Array, Array]:
-    """Cells' centres and sizes (count, 2), their weights, and their misfits.
+def posterior(
+    residuals: Callable[[Array], Array],
+    noise: Noise,
+    *,
+    first_cells: tuple[int, ...] = _FIRST_CELLS,
+    smooth_size: float = 0.08,
+    log_factor: Callable[[Array], Array] | None = None,
+) -> tuple[Array, Array, Array, Array]:
+    """Cells' centres and sizes (count, axes), their weights, and their misfits.
 
-    A cell is halved while it could matter and its residuals change across it by over the noise.
+    The grid starts with `first_cells` along each axis. A cell is halved while it could matter, and either its
+    residuals change across it by about the noise, or it is about as wide as `smooth_size`. `log_factor` is
+    added to the log density, and must vary no faster than the squared residuals do.
     """
-    axes = [_REACH * ((2 * np.arange(count) + 1) / count - 1) for count in _FIRST_CELLS]
-    centres = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
-    sizes = np.tile(2 * _REACH / np.array(_FIRST_CELLS), (len(centres), 1))
+    axes = [_REACH * ((2 * np.arange(count) + 1) / count - 1) for count in first_cells]
+    centres = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
+    sizes = np.tile(2 * _REACH / np.array(first_cells), (len(centres), 1))
     done: list[tuple[Array, ...]] = []
     while len(centres):
         misfits, changes = np.empty(len(centres)), np.empty(centres.shape)
-        for rows in np.array_split(np.arange(len(centres)), 1 + len(centres) // 20_000):
+        batches = np.array_split(np.arange(len(centres)), 1 + len(centres) // 20_000)
+        for rows in batches:
             middle = residuals(centres[rows])
             misfits[rows] = np.linalg.norm(middle, axis=1)
-            for axis, half in enumerate(np.eye(2) / 2):
+            for axis, half in enumerate(np.eye(len(axes)) / 2):
                 ends = (residuals(centres[rows] + side * half * sizes[rows]) for side in (-1, 1))
                 changes[rows, axis] = sum(np.linalg.norm(end - middle, axis=1) for end in ends)
         priors = np.log(sizes).sum(axis=1) - np.sum(centres**2, axis=1) / 2
+        if log_factor:
+            priors += np.concatenate([log_factor(centres[rows]) for rows in batches])
         masses, hopes = (
             priors + noise.log_likelihood(np.maximum(misfits + shift, 0))
             for shift in (0, -changes.sum(axis=1))
@@ -73,14 +97,15 @@ def posterior(residuals: Callable[[Array], Array], noise: Noise) -> tuple[Array,
         )
         matters = hopes > least - _NEGLIGIBLE
         roughness = np.maximum(
-            changes / noise.typical(np.maximum(misfits - changes.sum(axis=1), 0))[:, None], sizes / 0.08
+            changes / noise.typical(np.maximum(misfits - changes.sum(axis=1), 0))[:, None],
+            sizes / smooth_size,
         )
         # At a jump, cells shrink until they no longer matter.
         splits = matters & (roughness.max(axis=1) > 0.7) & (hopes > least - _NEGLIGIBLE + 3)
         if splits.sum() > _MOST_CELLS:
             raise RuntimeError("the reference does not resolve this posterior")
         done.append(tuple(a[matters & ~splits] for a in (centres, sizes, masses, misfits)))
-        offsets = np.eye(2)[roughness[splits].argmax(axis=1)] * sizes[splits] / 4
+        offsets = np.eye(len(axes))[roughness[splits].argmax(axis=1)] * sizes[splits] / 4
         centres, sizes = (
             np.vstack([centres[splits] - offsets, centres[splits] + offsets]),
             np.tile(sizes[splits] - 2 * offsets, (2, 1)),

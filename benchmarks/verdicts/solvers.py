@@ -1,5 +1,7 @@
 """Linear finite elements in NumPy and SciPy. They share no code with the package."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy import ndarray as Array
 from scipy import linalg, sparse
@@ -95,3 +97,71 @@ def square_kernel(cells: int, diffusivity: float, step: float, times: Array, sen
         weights = weights + (1 - GAMMA) / GAMMA * (mass @ factors.solve(weights) - weights)
         kernels += [weights.T] * (done in np.rint(times / step))
     return np.vstack(kernels).reshape(-1, side, side)
+
+
+class Plate:
+    """A rectangle of square cells with side `h`, cut from lower left to upper right, held at zero all round.
+
+    Loads are integrated at the points `x` (points, 2), by the three-point rule of degree 2.
+    """
+
+    def __init__(self, columns: int, rows: int, h: float) -> None:
+        self.h = h
+        self.nodes = h * np.stack(np.meshgrid(range(columns + 1), range(rows + 1)), axis=-1).reshape(-1, 2)
+        index = np.arange(len(self.nodes)).reshape(rows + 1, columns + 1)
+        self._inner = index[1:-1, 1:-1].ravel()
+        offsets = np.array([[2, 1], [5, 1], [5, 4], [1, 2], [1, 5], [4, 5]]) / 6
+        self.x = (self.nodes[index[:-1, :-1].ravel(), None] + h * offsets).reshape(-1, 2)
+        # On these triangles, the stiffness matrix is the five-point stencil.
+        across, up = (
+            sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(count - 1, count - 1))
+            for count in (columns, rows)
+        )
+        self._factors = splu(sparse.csc_array(sparse.kronsum(across, up)))
+
+    def hats(self, points: Array) -> Array:
+        """Return each node's basis function at the points, (points, nodes)."""
+        dx, dy = ((points[:, None, axis] - self.nodes[:, axis]) / self.h for axis in range(2))
+        return np.maximum(0, 1 - np.max(np.abs([dx, dy, dx - dy]), axis=0))
+
+    def green(self, sensors: Array) -> Array:
+        """Return the steady readings (sensors, points) for a unit source density at each of `x`."""
+        adjoints = self._factors.solve(self.hats(sensors)[:, self._inner].T)
+        return (self.hats(self.x)[:, self._inner] @ adjoints).T * self.h**2 / 6
+
+
+class ImpulseResponse:
+    """What the rows of `taps` read of mass du/dt + stiffness u = load, under two-stage SDIRK steps.
+
+    `start` (steps + 1, taps, size) is the reading after each step for a unit of each entry of u at t = 0.
+    `early` and `late` (steps, taps, size) are those for a unit load in the first step's two stages.
+    """
+
+    def __init__(self, mass: Array, stiffness: Array, taps: Array, step: float, steps: int) -> None:
+        self.step = step
+        loaded = linalg.inv(mass / (GAMMA * step) + stiffness)
+        stage = loaded @ mass / (GAMMA * step)
+        carried = (1 - GAMMA) / GAMMA
+        advance = (1 - carried) * stage + carried * stage @ stage
+        history = [taps]
+        for _ in range(steps):
+            history.append(history[-1] @ advance)
+        self.start = np.array(history)
+        self.early = self.start[:-1] @ (carried * stage @ loaded)
+        self.late = self.start[:-1] @ loaded
+
+    def to_steady_load(self) -> Array:
+        """Return the readings (steps, taps, size) after each step, for unit loads that never change."""
+        return np.cumsum(self.early + self.late, axis=0)
+
+    def to_histories(self, node: int, loads: Callable[[Array], Array]) -> Array:
+        """Return the readings (steps, taps, k) after each step, for k `loads` (times, k) at one node."""
+        steps = np.arange(len(self.late))
+        first = loads(self.step * (steps + GAMMA))
+        second = loads(self.step * (steps + 1))
+        return np.array(
+            [
+                self.early[n::-1, :, node].T @ first[: n + 1] + self.late[n::-1, :, node].T @ second[: n + 1]
+                for n in steps
+            ]
+        )

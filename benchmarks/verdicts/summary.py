@@ -2,7 +2,7 @@
 
 import json
 import multiprocessing
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,43 +10,76 @@ from typing import Any
 import numpy as np
 
 from benchmarks.pages import table
-from benchmarks.verdicts.families import FAMILIES
-from benchmarks.verdicts.study import run, without_ensemble
+from benchmarks.verdicts.problems import ALL_FAMILIES
+from benchmarks.verdicts.study import prepare, run, without_ensemble
 
-type Rows = Sequence[dict[str, Any]]
+type Row = dict[str, Any]
+type Rows = Sequence[Row]
+
+SMALL_COUNT = 26
+LARGE_COUNT = 25
 
 _COLUMNS = (
-    "problems | several peaks | on expansions | reduced stand-in | `unverified` | trusted and wrong | "
-    "largest shift | most misplaced"
+    "problems | unknowns | several peaks | on expansions | reduced stand-in | `unverified` | "
+    "trusted and wrong | largest shift | largest std error | most misplaced"
 )
 
 
 def run_all(
     families: Sequence[str], numbers: range, folder: Path, *, has_ensemble: bool = True, processes: int = 2
 ) -> Rows:
+    setup = None if has_ensemble else without_ensemble
+    return _each(partial(run, folder), families, numbers, processes, setup)
+
+
+def prepare_all(families: Sequence[str], numbers: range, folder: Path, *, processes: int = 2) -> Rows:
+    """Make the problems' files and references, and calibrate nothing."""
+    return _each(partial(prepare, folder), families, numbers, processes)
+
+
+def _each(
+    work: Callable[[tuple[str, int]], Row],
+    families: Sequence[str],
+    numbers: range,
+    processes: int,
+    setup: Callable[[], None] | None = None,
+) -> Rows:
     rows = []
-    with multiprocessing.get_context("spawn").Pool(
-        processes, None if has_ensemble else without_ensemble
-    ) as pool:
+    with multiprocessing.get_context("spawn").Pool(processes, setup) as pool:
         jobs = [(family, number) for number in numbers for family in families]
-        for row in pool.imap_unordered(partial(run, folder), jobs):
+        for row in pool.imap_unordered(work, jobs):
             rows.append(row)
             print(json.dumps(row), flush=True)
         # Leaving the block would terminate the workers, which PETSc reports as a crash.
         pool.close()
         pool.join()
-    return sorted(rows, key=lambda row: (list(FAMILIES).index(row["family"]), row["number"]))
+    return sorted(rows, key=lambda row: (list(ALL_FAMILIES).index(row["family"]), row["number"]))
 
 
 def by_group(kind: str, groups: Mapping[str, Rows]) -> str:
-    lines = []
-    for name, own in groups.items():
-        trusted = [row for row in own if row["verdict"] != "unverified"]
-        counts = [len(own), sum(row["peaks"] > 1 for row in own), sum(row["is_expanded"] for row in own)]
-        counts += [sum(row["stand_in"] == "reduced" for row in own), len(own) - len(trusted)]
-        shift, mass = (max((row[key] for row in trusted), default=np.nan) for key in ("shift", "misplaced"))
-        lines.append([name, *counts, sum(row["is_wrong"] for row in trusted), f"{shift:.2f}", f"{mass:.1%}"])
-    return table(f"{kind} | {_COLUMNS}", lines)
+    return table(f"{kind} | {_COLUMNS}", [[name, *_entries(own)] for name, own in groups.items()])
+
+
+def _entries(rows: Rows) -> list[object]:
+    trusted = [row for row in rows if row["verdict"] != "unverified"]
+    fewest = min(row["unknowns"] for row in rows)
+    most = max(row["unknowns"] for row in rows)
+
+    def largest(error: str) -> float:
+        return max((row[error] for row in trusted), default=np.nan)
+
+    return [
+        len(rows),
+        most if fewest == most else f"{fewest} to {most}",
+        sum(row["peaks"] > 1 for row in rows),
+        sum(row["is_expanded"] for row in rows),
+        sum(row["stand_in"] == "reduced" for row in rows),
+        len(rows) - len(trusted),
+        sum(row["is_wrong"] for row in trusted),
+        f"{largest('shift'):.2f}",
+        f"{largest('std_error'):.0%}",
+        f"{largest('misplaced'):.1%}",
+    ]
 
 
 def by_family(rows: Rows) -> str:
