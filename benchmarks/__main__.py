@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import fields, pages, speed, studies
 from benchmarks.alternatives import alternatives
+from benchmarks.blocks import far_from_gaussian
 from benchmarks.real_size.parts import real_size, stiff, tenfold
 from benchmarks.systems import systems
 
@@ -20,7 +21,7 @@ PARTS = {
         *(real_size, tenfold, stiff),
         *(speed.calibration, speed.ranks, speed.large, alternatives),
         *(speed.propagation, speed.galerkin, speed.size, systems),
-        *(fields.modes, fields.samplers, fields.far_from_gaussian),
+        *(fields.modes, fields.samplers, far_from_gaussian),
         *(studies.paper, studies.coverage, studies.design, studies.validation, studies.measured),
         studies.verdicts,
     )

@@ -1,5 +1,6 @@
 """Fields with many modes: cost against the mesh and the modes, and cost and error beside Laplace and pCN."""
 
+from functools import partial
 from itertools import product
 from pathlib import Path
 from statistics import median
@@ -17,13 +18,16 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.forward.experiment import Forward
 from dbfe_fem.forward.joint import JointForward
 from dbfe_fem.inference.context import Context
-from dbfe_fem.inference.many_modes import search_many
 from dbfe_fem.inference.policy import Policy
+from dbfe_fem.inference.search.multistart import search
 from dbfe_fem.jobs.calibration import Calibration
 from dbfe_fem.progress import Stopwatch
-from dbfe_fem.sampling.hamiltonian import BURN_IN, Hamiltonian, sample_about
+from dbfe_fem.sampling.convergence import Watch
+from dbfe_fem.sampling.gibbs import GibbsSampler, run_chains, starting_states
+from dbfe_fem.sampling.hamiltonian import Target
 from dbfe_fem.simulator.runs import Simulator
 
+_PCN_CHAINS = 4
 _PCN_RUNS = 320_000
 
 
@@ -68,10 +72,13 @@ def _pcn(ours: Calibration) -> tuple[Array, float, int]:
     """About the same best fit, with its step tuned, and its runs made a few at a time."""
     forward = JointForward([Forward(ours.pde, Stopwatch())])
     context = Context(forward, ours.posterior, Policy(), np.random.default_rng(1))
-    gaussian = search_many(context).fits[0].gaussian
-    sampler = Hamiltonian(ours.posterior.density(forward.parts[0].simulate), None, gaussian, context.rng)
-    sampler.burn_in(10 * BURN_IN)
-    chains = sample_about(sampler, np.arange(1), samples=_PCN_RUNS)
+    survey, _, context = search(context)
+    conditional = partial(context.scope.conditionals, responder=context.stand_in)
+    target = Target(ours.posterior.density(forward.parts[0].simulate))
+    states = starting_states(target, conditional(survey.pool.points[[0] * _PCN_CHAINS]), context.rng)
+    sampler = GibbsSampler(target, states, conditional, None, context.rng)
+    sampler.warm_up(800)
+    chains = run_chains(sampler, Watch(np.arange(1)), lambda: (0.0, 0.0), _PCN_RUNS)
     return chains.flat, chains.ess.min(), forward.runs
 
 
@@ -112,32 +119,3 @@ def samplers(folder: Path) -> Figures:
         "of the std"
     )
     return {"samplers": table(header, rows)}
-
-
-def blocks(folder: Path) -> Path:
-    """Aristoff and Bangerth's benchmark (arXiv 2102.07263), on triangles, and with a truth of our own."""
-    names = {f"a{i}{j}": (i, j) for i, j in product(range(8), repeat=2)}
-    tables = {
-        "mesh": {"box": [[0, 0], [1, 1]], "cells": [32, 32]},
-        "regions": {
-            f"r{n}": f"{i / 8} < x < {(i + 1) / 8} and {j / 8} < y < {(j + 1) / 8}"
-            for n, (i, j) in names.items()
-        },
-        "parameters": {name: cases.lognormal(1, 2) for name in names},
-        "equation": {"diffusivity": {f"r{name}": name for name in names}, "source": 10},
-        "boundary": [{"on": ["left", "right", "top", "bottom"], "value": 0}],
-    }
-    truth = {n: 0.1 if {i, j} <= {1, 2} else 10.0 if {i, j} <= {5, 6} else 1.0 for n, (i, j) in names.items()}
-    sensors = {"points": [list(point) for point in product(np.arange(1, 14) / 14, repeat=2)]}
-    return cases.observed(folder, tables, sensors, truth, 0.05)
-
-
-def far_from_gaussian(folder: Path) -> Figures:
-    done = dbfe("calibrate", blocks(folder))
-    found = done.summary["parameters"].values()
-    ess, rhat = min(one["ess"] for one in found), max(one["rhat"] for one in found)
-    text = (
-        f"`{done.summary['verdict']}` after {done.seconds:.0f} s, with a least ESS of {ess:,.0f} and R-hat "
-        f"up to {rhat:.2f}"
-    )
-    return {"far from gaussian": text}

@@ -118,7 +118,7 @@ def test_the_last_share_is_the_work_that_was_planned_for_it(clock):
 def calibration_left(clock, stage, *, run=1.0, evaluation=1e-3, method="dbfe"):
     forward = SimpleNamespace(costs=lambda: Costs(run, run))
     stand_in = SimpleNamespace(cost=lambda: evaluation)
-    posterior = SimpleNamespace(inner=range(3))
+    posterior = SimpleNamespace(inner_count=2)
     enter(Context(forward, posterior, Policy(), None, fitted=stand_in, method=method), stage)
     clock.job.stage = replace(clock.job.stage, done=0.0)
     return clock.left_after(0)

@@ -66,10 +66,20 @@ def load(
     end: float | None = None,
     readings: bool = True,
 ) -> Problem:
-    """Read a case file and the files that it names. Collective: bad input raises InputError on every rank.
+    """Read a case file, and the mesh and data files that it names. Collective.
 
-    `replace` overrides values in [constants], and `end` the end time; later probe times are then dropped.
-    With `readings=False` the observation files are not opened, and each gives an empty `Readings`.
+    Args:
+        path: The case file, in TOML.
+        comm: The ranks that share the mesh.
+        replace: New values for entries of [constants], by name.
+        end: A new end time. Probe times after it are dropped.
+        readings: If false, the observation files are not opened, and each gives an empty `Readings`.
+
+    Returns:
+        The problem, for `check`, `simulate`, `propagate`, `calibrate` or `design`.
+
+    Raises:
+        InputError: On every rank, if a file is missing or invalid.
     """
     file = Path(path)
     with _blaming(file):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from dbfe_fem.dbfe.moments import Moments, probe_coefficients
 from dbfe_fem.dbfe.solve import Propagator, Solution
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.fem.field_maps import FEW_MODES
 from dbfe_fem.progress import Stopwatch
 from dbfe_fem.propagation.tally import Tally
 from dbfe_fem.reduced.basis import Recipe
@@ -32,6 +34,7 @@ from dbfe_fem.stochastic.rules import joint_size
 from dbfe_fem.stochastic.unknowns import InputLaw
 from dbfe_fem.surrogate.expansions import LocalExpansion, Responses
 from dbfe_fem.surrogate.forward import Costs, Solved, Tolerance
+from dbfe_fem.symbolic.calculus import derivative
 
 _LEAST_RETRIES = 2
 _WORTH_OF_EXACTNESS = 0.5
@@ -40,7 +43,9 @@ _GALERKIN_RUNS, _GALERKIN_SECONDS = 15, 2.0
 """Galerkin's method may cost twice what a projection would, and so many lone runs and nominal seconds."""
 _ROUGH_STEPS = 50
 """Steps that need only show where the posterior is may err so many times as much: by 1% of the swing."""
-_TRACEABLE_LEVELS = 2
+_PATCHED_LEVELS = 2
+"""A reduced model of many modes has so many levels. More would cost as much as the simulator."""
+_PROJECTION_DRAWS = 512
 _STEADY_RUNS = 6
 """So many steady runs show about as many fields as one run in time."""
 _WORTH_THE_RISK = 0.6
@@ -55,15 +60,17 @@ _SPANNING_RUNS = 4, 2, 32
 class StandIn:
     """A `reduced` model of one experiment, or without one the simulator, on the present time steps.
 
-    Its fields span the runs at draws about the box `spanned`, if there is one. `traceable` is the ensemble
-    that gives its gradients, and it `is_sharpest` if no higher level could give better ones.
+    Its fields span the runs at draws about the box `spanned`, if there is one.
     """
 
     forward: Forward
     reduced: Ensemble | None = None
     spanned: tuple[Array, Array] | None = None
-    traceable: Ensemble | None = None
-    is_sharpest: bool = False
+
+    @property
+    def traceable(self) -> Ensemble | None:
+        """The ensemble that gives its gradients. The simulator has none on a large mesh."""
+        return self.reduced or self.forward.runner.whole
 
     def kind(self) -> str:
         if self.reduced:
@@ -109,6 +116,33 @@ class Forward:
         self._steps = SharedSteps(self.runner)
         self._rescues = _LEAST_RETRIES
 
+    @cached_property
+    def jumping(self) -> list[int]:
+        """The parameters that move a jump. No adjoint could see their derivatives."""
+        unknowns = self.pde.unknowns
+        return unknowns.variables(self.pde.terms.in_jumps & unknowns.parameters.keys())
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether runs depend smoothly on the unknowns, down to round-off."""
+        return not (self.pde.terms.nonlinear or self.pde.terms.in_jumps & self.pde.unknowns.columns.keys())
+
+    @property
+    def has_many_modes(self) -> bool:
+        """Whether a reduced model takes the fields on patches, since no few snapshots span them."""
+        return sum(self.pde.unknowns.modes.values()) > FEW_MODES
+
+    def _fields_only_load(self) -> bool:
+        """Return whether u is linear in the random fields."""
+        terms, names = self.pde.terms, self.pde.fields.keys()
+        slopes = (
+            derivative(term.coefficient, name)
+            for term in terms.linear
+            for name in names & term.coefficient.names
+        )
+        is_affine = all(slope.names.isdisjoint(names) for slope in slopes)
+        return is_affine and not (terms.nonlinear or terms.operator_is_uncertain(names))
+
     def costs(self) -> Costs:
         """By what runs have cost so far."""
         return Costs(self.runner.lone_price(self.grid), self.runner.price(self.grid))
@@ -144,36 +178,40 @@ class Forward:
         self, scores: Array, runs: int, level: int, evaluations: int, *, is_near: bool, former: StandIn
     ) -> StandIn:
         runs = min(len(scores), runs * (_STEADY_RUNS if self.pde.problem.is_steady else 1))
-        pde, grid, recipe = self.pde, self.grid, Recipe.of_level(level, runs)
-        least, each, most = _SPANNING_RUNS
-        width = _FIELDS_NEAR_A_PEAK * level if is_near else recipe.most // 2
-        by_reduction = reduction_cost(self.simulator, grid, runs) + evaluations * reduced_price(
-            pde, grid, width
-        )
+        pde, grid = self.pde, self.grid
+        recipe, price = self._recipe(runs, level, is_near=is_near)
+        if recipe.patches and level > _PATCHED_LEVELS:
+            return StandIn(self) if self.runner.whole else former
+        by_reduction = reduction_cost(self.simulator, grid, recipe.runs if recipe.patches else runs)
+        by_reduction += evaluations * price
         is_worth_it = evaluations * self.costs().simulator > by_reduction + _WORTH_OF_EXACTNESS * 2**level
-        spanning = runs + least + each * len(pde.unknowns)
-        if is_near and level == 1 and spanning <= most and self.runner.suits_block(grid, spanning):
-            recipe = recipe.without_adjoints(spanning)
         with self.runner.guided_by(former.reduced if is_near else None):
             reduced = self._reduce(scores, recipe) if runs and len(pde.unknowns) and is_worth_it else None
-        dearest = self.costs().simulator * (_WORTH_THE_RISK if pde.terms.nonlinear else 1)
+        dearest = self.costs().simulator * (_WORTH_THE_RISK if pde.terms.nonlinear or recipe.patches else 1)
         if not reduced or self.runner.price(grid, reduced) > dearest:
             return StandIn(self)
         spanned = (scores.min(axis=0), scores.max(axis=0)) if recipe.adjoints is None else None
         return StandIn(self, reduced, spanned)
 
-    def fit_traceable(self, scores: Array, level: int, former: StandIn) -> StandIn:
-        pde, grid, whole = self.pde, self.grid, self.runner.whole
-        recipe = Recipe.for_many_modes(
-            min(level, _TRACEABLE_LEVELS), _STEADY_RUNS if pde.problem.is_steady else 3
-        )
-        width = 2 * recipe.most
-        price = reduced_price(pde, grid, width) + costs.FLOP * recipe.patches * width**2
-        if whole and (level > _TRACEABLE_LEVELS or price > _WORTH_THE_RISK * self.costs().simulator):
-            return StandIn(self, traceable=whole, is_sharpest=True)
-        reduced = self._reduce(scores, recipe) or former.reduced
-        is_sharpest = level >= _TRACEABLE_LEVELS + bool(whole)
-        return StandIn(self, reduced, traceable=reduced or whole, is_sharpest=is_sharpest)
+    def _recipe(self, runs: int, level: int, *, is_near: bool) -> tuple[Recipe, float]:
+        """Return the recipe for a reduced model of that level, and a guess at the price of one draw on it."""
+        pde, grid = self.pde, self.grid
+        if self.has_many_modes:
+            effort = _STEADY_RUNS if pde.problem.is_steady else _STEADY_RUNS // 2
+            recipe = Recipe.for_many_modes(int(np.clip(level, 1, _PATCHED_LEVELS)), effort)
+            width = min(
+                recipe.most + min(recipe.most, 4 * pde.sensors.sites.count), pde.space.global_size // 2
+            )
+            patches = min(recipe.patches, pde.comm.allreduce(pde.cells.size))
+            entries = width**2 if pde.terms.operator_is_uncertain(pde.fields.keys()) else width
+            return recipe, reduced_price(pde, grid, width) + costs.FLOP * patches * entries
+        recipe = Recipe.of_level(level, runs)
+        width = _FIELDS_NEAR_A_PEAK * level if is_near else recipe.most // 2
+        least, each, most = _SPANNING_RUNS
+        spanning = runs + least + each * len(pde.unknowns)
+        if is_near and level == 1 and spanning <= most and self.runner.suits_block(grid, spanning):
+            recipe = recipe.without_adjoints(spanning)
+        return recipe, reduced_price(pde, grid, width)
 
     def _reduce(self, scores: Array, recipe: Recipe) -> Ensemble | None:
         """A reduced model that is trained at these draws, or None if that fails."""
@@ -203,8 +241,20 @@ class Forward:
 
     def _solve(self, plan: Plan, meter: Meter, reduced: Ensemble | None) -> Solution:
         if plan.is_projected:
+            if meter.budget == np.inf and not (reduced or self.runner.ensemble(self.grid)):
+                reduced = self._reduced_for(plan.law)
             return project(self._propagator, self.runner, reduced, plan, self.grid, meter)
         return self._propagator.solve(plan, self.grid, self.simulator.frames(self.grid), meter)
+
+    def _reduced_for(self, law: InputLaw) -> Ensemble | None:
+        """Return a reduced model about that law, for an expansion that must be made without a stand-in."""
+        centre, factor = law.gaussian
+        normals = np.random.default_rng(0).standard_normal((_PROJECTION_DRAWS, len(centre)))
+        normals[0] = 0
+        recipe = self._recipe(
+            _STEADY_RUNS * (_STEADY_RUNS if self.pde.problem.is_steady else 1), 1, is_near=True
+        )[0]
+        return self._reduce(centre + normals @ factor.T, recipe)
 
     def respond(self, scores: Array, grid: TimeGrid, reduced: Ensemble | None) -> Responses:
         u = self.runner.respond(self.pde.unknowns.from_scores(scores), len(scores), grid, reduced)
@@ -216,6 +266,8 @@ class Forward:
         if budget < np.inf and not plan.is_projected and stand_in and stand_in.kind() != "simulator":
             projecting = joint_size(plan.basis) * stand_in.cost()
             budget = min(budget, _GALERKIN_RUNS * self.costs().lone_run + _GALERKIN_SECONDS + 2 * projecting)
+        if budget < np.inf and not plan.is_projected and self.has_many_modes and not self._fields_only_load():
+            return Solved(0.0, failure="Galerkin's method is too dear for so many modes that act nonlinearly")
         meter = Meter(budget)
         try:
             with self.stopwatch.phase("expansion"):

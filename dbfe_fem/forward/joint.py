@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.forward.coordinates import Coordinates
-from dbfe_fem.forward.derivatives import Derivatives, Trace
+from dbfe_fem.forward.derivatives import Derivatives, Tracer, Traces
 from dbfe_fem.forward.experiment import Forward, StandIn
 from dbfe_fem.parallel import Replicated
 from dbfe_fem.simulator.time_grid import TimeGrid
@@ -38,7 +38,7 @@ class _Share:
 class JointTrace(Replicated):
     """The traces of all experiments, with u at all their `readings`."""
 
-    def __init__(self, parts: Sequence[Trace]) -> None:
+    def __init__(self, parts: Sequence[Traces]) -> None:
         self._parts = parts
         self._columns = _spans(part.readings.shape[1] for part in parts)
         self.readings = np.hstack([part.readings for part in parts])
@@ -56,16 +56,17 @@ class JointStandIn(Replicated):
         self._grids: list[TimeGrid] = []
         self._coordinates: list[Coordinates] = []
         self._readout: Readout | None = None
-
-    @property
-    def is_sharpest(self) -> bool:
-        return all(part.is_sharpest for part in self.parts)
+        self._tracers: dict[tuple[TimeGrid, ...], list[Tracer]] = {}
 
     def kind(self) -> str:
         return ", ".join(dict.fromkeys(part.kind() for part in self.parts))
 
     def cost(self) -> float:
         return sum(part.cost() for part in self.parts)
+
+    def gradient_costs(self, count: int) -> tuple[float, float]:
+        of_a_batch, of_a_draw = np.sum([tracer.costs(count) for tracer in self._present_tracers()], axis=0)
+        return of_a_batch, of_a_draw
 
     def __call__(self, scores: Array, halved: bool = False) -> Responses:
         return _joined([part(scores, halved) for part in self.parts])
@@ -85,7 +86,13 @@ class JointStandIn(Replicated):
         return np.hstack([padded(part(scores), readout.shape[1]) for part in self._coordinates])
 
     def trace(self, scores: Array) -> JointTrace:
-        return JointTrace([Trace(part, scores) for part in self.parts])
+        return JointTrace([tracer(scores) for tracer in self._present_tracers()])
+
+    def _present_tracers(self) -> list[Tracer]:
+        grids = tuple(part.forward.grid for part in self.parts)
+        if grids not in self._tracers:
+            self._tracers = {grids: [Tracer(part) for part in self.parts]}
+        return self._tracers[grids]
 
 
 class JointForward:
@@ -107,6 +114,10 @@ class JointForward:
 
     def costs(self) -> Costs:
         return Costs(*map(sum, zip(*(astuple(part.costs()) for part in self.parts), strict=True)))
+
+    def jumping(self) -> frozenset[str]:
+        names = (part.pde.terms.in_jumps & part.pde.unknowns.columns.keys() for part in self.parts)
+        return frozenset().union(*names)
 
     def fit_steps(
         self, laws: Sequence[InputLaw], tolerance: Tolerance, guide: JointStandIn | None = None
@@ -132,10 +143,6 @@ class JointForward:
             ]
         )
 
-    def fit_traceable(self, scores: Array, level: int, former: JointStandIn) -> JointStandIn:
-        pairs = zip(self.parts, former.parts, strict=True)
-        return JointStandIn([part.fit_traceable(scores, level, own) for part, own in pairs])
-
     def simulate(self, scores: Array, guide: JointStandIn | None = None) -> Responses:
         guides = guide.parts if guide else [None] * len(self.parts)
         responses = _joined(
@@ -147,12 +154,12 @@ class JointForward:
     def linearise(self, point: Array) -> Array:
         return np.concatenate([part.linearise(point) for part in self._derivatives])
 
-    def push(self, directions: Array) -> Array:
-        return np.hstack([part.push(directions) for part in self._derivatives])
+    def jvp(self, directions: Array) -> Array:
+        return np.hstack([part.jvp(directions) for part in self._derivatives])
 
-    def pull(self, weights: Array) -> Array:
+    def vjp(self, weights: Array) -> Array:
         return np.sum(
-            [part.pull(weights[:, own]) for part, own in zip(self._derivatives, self.readings, strict=True)],
+            [part.vjp(weights[:, own]) for part, own in zip(self._derivatives, self.readings, strict=True)],
             axis=0,
         )
 

@@ -1,155 +1,195 @@
-"""Compares any stand-in with the simulator."""
+"""A posteriori error estimates for any surrogate or stand-in, from simulator runs at the same draws."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from dbfe_fem.arrays import Array
 from dbfe_fem.inference.compression import Compression
+from dbfe_fem.inference.policy import Policy
 from dbfe_fem.inference.posterior import Posterior
-from dbfe_fem.sampling.covariance import effective_count
-from dbfe_fem.sampling.evidence import Evidence, log_mean
-from dbfe_fem.sampling.importance import normalised
+from dbfe_fem.inference.scope import Responder
+from dbfe_fem.sampling.evidence import Evidence
 from dbfe_fem.surrogate.expansions import LocalExpansion, Responses
 
 _PROBE_WEIGHT = 3.0
-"""An error at the probes of 5% of their std counts like one of 0.15 of the noise."""
-_QUIET_PROBE = 0.1
-"""A probe that hardly varies is judged against this share of how much u varies elsewhere."""
+"""The weight of the probes' relative error: one of 5% of their std counts like 0.15 of the noise."""
 
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """The simulator's `responses` at `scores` (count, d)."""
+    """A weighted sample of simulator runs.
+
+    Attributes:
+        scores: The draws (count, d).
+        responses: The simulator's u at the readings and the probes. It is NaN where a run failed.
+        weights: The importance weights (count,) that make them represent all draws. They average one.
+    """
 
     scores: Array
     responses: Responses
+    weights: Array
+
+    @classmethod
+    def of(cls, scores: Array, responses: Responses) -> "Runs":
+        """Return runs of equal weight."""
+        return cls(scores, responses, np.ones(len(scores)))
 
     def __getitem__(self, rows: slice) -> "Runs":
-        return Runs(self.scores[rows], Responses(self.responses.readings[rows], self.responses.probes[rows]))
+        responses = Responses(self.responses.readings[rows], self.responses.probes[rows])
+        return Runs(self.scores[rows], responses, self.weights[rows])
 
     def joined(self, other: "Runs") -> "Runs":
+        """Return these runs and the `other` ones."""
         parts = ((one.scores, one.responses.readings, one.responses.probes) for one in (self, other))
         scores, readings, probes = map(np.vstack, zip(*parts, strict=True))
-        return Runs(scores, Responses(readings, probes))
+        return Runs(scores, Responses(readings, probes), np.append(self.weights, other.weights))
 
     @property
     def failed(self) -> int:
+        """The number of runs that failed."""
         return int(np.isnan(self.responses.readings).any(axis=1).sum())
 
 
 class Comparison:
-    """Errors are in units of the noise: whitened with the whole covariance, and summed over all readings.
+    """The errors of any way to get u, at some simulator runs.
 
-    `spread` is the rms of the std of u over the mesh, where that is known. The `correction` is added to
-    what the sensors would read by the stand-in.
+    Errors are in units of the noise: whitened with the whole covariance, and summed over all readings.
+
+    Args:
+        posterior: Whose readings are compared.
+        runs: The simulator's runs.
+        responder: What is compared with them. Where its probes are all NaN, it claims nothing of them.
+        spread: The rms over the mesh of the std of u, or 0 if it is unknown.
+
+    Attributes:
+        reading_error: The rms error of the readings.
+        probe_error: The rms error of the probes, as a share of their std. It is infinite if none are claimed.
     """
 
-    def __init__(
-        self,
-        posterior: Posterior,
-        runs: Runs,
-        stand_in: Callable[[Array], Responses],
-        spread: float = 0.0,
-        correction: Array | float = 0.0,
-    ) -> None:
-        self.posterior, self.runs, exact = posterior, runs, runs.responses
-        self._ours = stand_in(runs.scores[:, : len(posterior.inner)])
+    def __init__(self, posterior: Posterior, runs: Runs, responder: Responder, spread: float = 0.0) -> None:
+        self.posterior = posterior
+        self.runs = runs
+        exact = runs.responses
+        approximate = responder(runs.scores[:, : len(posterior.inner)])
         predicted = posterior.predict(runs.scores, exact.readings)
-        self._sound = sound = np.isfinite(predicted).all(axis=1)
-        if not sound.any():
-            raise posterior.nowhere_possible()
-        self._typical, readings = np.median(runs.scores, axis=0), exact.readings[sound]
-        self._spread = float(np.sqrt(readings.var(axis=0).mean()))
-        floor = max(_QUIET_PROBE * max(spread, self._spread), 1e-8 * np.abs(readings).max(), 1e-300)
-        self._probe_scale = (
-            _PROBE_WEIGHT
-            / np.sqrt(max(1, exact.probes.shape[1]))
-            / np.maximum(exact.probes[sound].std(axis=0), floor)
-        )
+        is_valid = np.isfinite(predicted).all(axis=1)
+        self._is_valid = is_valid
+        if not is_valid.any():
+            raise posterior.no_finite_likelihood()
+        self._median_scores = np.median(runs.scores, axis=0)
+        readings = exact.readings[is_valid]
+        spread = max(spread, float(np.sqrt(readings.var(axis=0).mean())))
+        floor = max(Policy.quiet_probe * spread, 1e-8 * np.abs(readings).max(), 1e-300)
+        stds = np.maximum(exact.probes[is_valid].std(axis=0), floor)
+        self._probe_scale = _PROBE_WEIGHT / np.sqrt(max(1, len(stds))) / stds
+        has_probes = not (approximate.probes.size and np.isnan(approximate.probes).all())
         with np.errstate(invalid="ignore", over="ignore"):
-            self._predicted = predicted, posterior.predict(runs.scores, self._ours.readings) + correction
+            self._predicted = predicted, posterior.predict(runs.scores, approximate.readings)
             self._errors = np.subtract(*self._predicted)
-            parts = (self._whiten(self._errors), (exact.probes - self._ours.probes) * self._probe_scale)
-            self._at_readings, self._at_probes = (
-                np.nan_to_num(np.sum(p**2, axis=1), nan=1e100, posinf=1e100) for p in parts
+            self._squared_reading_errors = _squared_norms(self._whiten(self._errors))
+            self._squared_probe_errors = has_probes * _squared_norms(
+                (exact.probes - approximate.probes) * self._probe_scale
             )
-        self.reading_error = float(np.sqrt(self._at_readings[sound].mean()))
-        self.probe_error = float(np.sqrt(self._at_probes[sound].mean())) / _PROBE_WEIGHT
+        self.reading_error = self._rms(self._squared_reading_errors, is_valid)
+        self.probe_error = (
+            self._rms(self._squared_probe_errors, is_valid) / _PROBE_WEIGHT if has_probes else np.inf
+        )
+
+    def _rms(self, squares: Array, rows: Array) -> float:
+        return float(np.sqrt(np.average(squares[rows], weights=self.runs.weights[rows])))
 
     def _whiten(self, errors: Array) -> Array:
-        return self.posterior.likelihood.whiten(errors, self.posterior.scalars(self._typical[None]))
+        return self.posterior.likelihood.whiten(errors, self.posterior.scalars(self._median_scores[None]))
 
     def _chosen(self, among: Array | None) -> Array:
-        """The sound runs `among` some, or all the sound runs if there are none."""
-        return among & self._sound if among is not None and (among & self._sound).any() else self._sound
-
-    def error(self, among: Array | None = None) -> float:
-        """At readings and probes together; `among` some of the runs, if there are any."""
-        return float(np.sqrt((self._at_readings + self._at_probes)[self._chosen(among)].mean()))
-
-    def mean_error(self) -> tuple[Array, float]:
-        """What the sensors read by the simulator, less by the stand-in; and the error that a fresh run would
-        show once that is added.
-        """
-        errors = np.nan_to_num(self._errors[self._sound], nan=1e30, posinf=1e30, neginf=-1e30)
-        left, count = self._whiten(errors - errors.mean(axis=0)), len(errors)
-        return errors.mean(axis=0), float(
-            np.linalg.norm(left) * np.sqrt((1 + 1 / count) / max(count - 1, 1e-9))
+        """Return the mask of the valid runs `among` some, or of all valid runs if that is empty."""
+        return (
+            among & self._is_valid if among is not None and (among & self._is_valid).any() else self._is_valid
         )
 
+    def error(self, among: Array | None = None) -> float:
+        """Return the rms error at readings and probes together, over the mask `among` (count,).
+
+        All valid runs count if there is no mask, or if it selects none of them.
+        """
+        return self._rms(self._squared_reading_errors + self._squared_probe_errors, self._chosen(among))
+
     def energies(self, expansion: LocalExpansion, compression: Compression | None) -> Array:
-        """The squared norm of each chaos term, in the units of `error`. Its `compression` may spare work."""
+        """Compute the squared norm of each polynomial chaos term, in the units of `error`.
+
+        Args:
+            expansion: The expansion whose terms are measured.
+            compression: Its sufficient statistics, if it has any, which spare work.
+
+        Returns:
+            The squared norms (terms,).
+        """
         if compression:
             size = len(expansion.basis)
-            u = compression(np.tile(self._typical, (size + 1, 1)), np.eye(size + 1, size)[:, None])
+            u = compression(np.tile(self._median_scores, (size + 1, 1)), np.eye(size + 1, size)[:, None])
             terms = u[:-1] - u[-1]
-            white = compression.posterior.likelihood.whiten(
-                terms, self.posterior.scalars(self._typical[None])
+            whitened = compression.posterior.likelihood.whiten(
+                terms, self.posterior.scalars(self._median_scores[None])
             )
         else:
             terms = (expansion.interpolation @ expansion.record).T
-            gains = self.posterior.gains(self._typical, terms[0], 1e-3 * np.linalg.norm(terms[1:], axis=0))
-            white = self._whiten((gains @ terms.T).T)
-        return np.sum(white**2, axis=1) + self._probe_scale**2 @ expansion.probes**2
+            gains = self.posterior.gains(
+                self._median_scores, terms[0], 1e-3 * np.linalg.norm(terms[1:], axis=0)
+            )
+            whitened = self._whiten((gains @ terms.T).T)
+        return np.sum(whitened**2, axis=1) + self._probe_scale**2 @ expansion.probes**2
 
     def sharpness(self, among: Array) -> float:
-        """The size, against the noise alone, of an error as large as the spread of u `among` some runs."""
+        """Return the signal-to-noise ratio of u over the runs in the mask `among` (count,).
+
+        It is the size, against the noise alone, of an error as large as the standard deviation of u.
+        """
         readings = self.runs.responses.readings[self._chosen(among)]
         spread = np.sqrt(readings.var(axis=0).mean())
-        noise = self.posterior.likelihood.noise_std(self.posterior.values(self._typical[None]))[0]
-        gains = self.posterior.gains(self._typical, readings.mean(axis=0), 1e-3 * spread)
+        noise = self.posterior.likelihood.noise_std(self.posterior.values(self._median_scores[None]))[0]
+        gains = self.posterior.gains(self._median_scores, readings.mean(axis=0), 1e-3 * spread)
         return float(spread * self.posterior.sensitivity(gains, noise))
 
     def extra_variance(self) -> Array:
-        """A variance (readings,) that, added to the noise, covers the errors."""
-        errors = np.nan_to_num(self._errors[self._sound], posinf=0.0, neginf=0.0)
+        """Return a variance (m,) that covers the errors when it is added to the noise's.
+
+        It resembles the approximation error model of Kaipio and Somersalo (2007), but is diagonal and has no
+        mean.
+        """
+        errors = np.nan_to_num(self._errors[self._is_valid], posinf=0.0, neginf=0.0)
         squares = np.mean(errors**2, axis=0) + 1e-300
         # Errors that go together do not average out over the readings.
         return squares * max(1.0, np.linalg.norm(errors / np.sqrt(squares), 2) ** 2 / len(errors))
 
-    def _log_ratios(self) -> Array:
-        """At the runs, of the simulator's density over the stand-in's. Empty if they cannot be told."""
-        scores, posterior = self.runs.scores, self.posterior
-        exact, ours = (posterior.height(scores, predicted) for predicted in self._predicted)
-        return exact - ours if np.isfinite(exact).any() and np.isfinite(ours).all() else np.empty(0)
-
-    def _weights(self) -> Array:
-        return normalised(ratios) if len(ratios := self._log_ratios()) else ratios
+    def log_ratios(self) -> Array:
+        """Return the log of the simulator's density over the responder's at the runs. It may be infinite."""
+        exact, approximate = (
+            self.posterior.log_joint(self.runs.scores, predicted) for predicted in self._predicted
+        )
+        with np.errstate(invalid="ignore"):
+            return np.where(exact > -np.inf, exact - approximate, -np.inf)
 
     def evidence_change(self) -> Evidence:
-        """What the simulator adds to the stand-in's log evidence, if the runs are at the stand-in's draws."""
-        return log_mean(ratios) if len(ratios := self._log_ratios()) else Evidence(0.0, np.inf)
+        """Return what the simulator adds to the responder's log evidence, if the runs are at its draws."""
+        return log_weighted_mean(self.log_ratios(), self.runs.weights)
 
-    def efficiency(self) -> float:
-        """Of the importance weights: 1 where the two posteriors agree."""
-        return effective_count(weights) / len(weights) if len(weights := self._weights()) else 0.0
 
-    def misplaced(self, labels: Array, shares: Array) -> float:
-        """The mass that the simulator would move between peaks, which have these `shares` and runs."""
-        if not len(weights := self._weights()):
-            return 1.0
-        runs = np.bincount(labels, minlength=len(shares))
-        moved = shares * np.bincount(labels, weights, len(shares)) / np.maximum(runs, 1)
-        return float(np.abs(moved / moved.sum() - shares).sum() / 2)
+def log_weighted_mean(logs: Array, weights: Array) -> Evidence:
+    """Return the log of a weighted mean of independent values, with its delta-method standard error.
+
+    Args:
+        logs: The logarithms (count,) of the values.
+        weights: Their weights (count,), which need not be normalised.
+    """
+    largest = logs.max()
+    if not np.isfinite(largest):
+        return Evidence(0.0, np.inf)
+    shares = weights / weights.sum()
+    values = np.exp(logs - largest)
+    mean = shares @ values
+    return Evidence(float(largest + np.log(mean)), float(np.linalg.norm(shares * (values / mean - 1))))
+
+
+def _squared_norms(rows: Array) -> Array:
+    return np.nan_to_num(np.sum(rows**2, axis=1), nan=1e100, posinf=1e100)

@@ -1,4 +1,7 @@
-"""Checks of a posterior against the readings and the priors. Each errs about once in 100 right models."""
+"""Model checks of a posterior against the readings and the priors.
+
+Each test gives a false alarm for about one correct model in 100.
+"""
 
 from collections.abc import Collection, Mapping
 
@@ -11,8 +14,15 @@ from dbfe_fem.inference.likelihood.gaussian import Likelihood
 from dbfe_fem.inference.likelihood.noise import Values
 
 FALSE_ALARMS = 0.01
+"""The significance level of each test."""
 MOST_DRAWS = 200
+"""The largest number of posterior draws whose residuals are checked."""
 _MOST_MODES = 100
+"""The largest number of a field's leading modes that are compared with their prior."""
+_FAR_SHARE = 0.005
+"""A tail is heavy if this share of the draws holds half of the variance. A Gaussian's holds 5%."""
+_MOST_NAMES = 5
+"""The largest number of parameters that one warning names."""
 HARMLESS_CORRELATION = 0.1
 """A lag-one correlation below this narrows an interval by under a tenth, however certain it is."""
 _NEAR_A_BOUND = 0.15
@@ -24,23 +34,37 @@ that rises towards the bound.
 
 
 def residual_notices(likelihood: Likelihood, predicted: Array, values: Values) -> list[Notice]:
-    """Warnings of residuals that are too large or run in streaks, for posterior predictions (count, m)."""
-    white, squares = _whitened(likelihood, predicted, values)
+    """Warn of residuals that are too large, or are autocorrelated.
+
+    The first is a posterior predictive check with the chi-squared discrepancy (Gelman, Meng and Stern, 1996).
+
+    Args:
+        likelihood: The readings and their noise model.
+        predicted: The predicted readings (count, m) at posterior draws.
+        values: The noise parameters and hyperparameters (count,) at those draws, by name.
+
+    Returns:
+        The warnings, if any.
+    """
+    whitened, squares = _whitened_residuals(likelihood, predicted, values)
     notices = []
-    if _tail_probability(squares, len(white)) < FALSE_ALARMS:
-        worst, excess = np.abs(white).argmax(), np.sqrt(squares.mean() / len(white))
+    if _posterior_predictive_p_value(squares, len(whitened)) < FALSE_ALARMS:
+        worst = np.abs(whitened).argmax()
+        excess = np.sqrt(squares.mean() / len(whitened))
+        when = f", t = {likelihood.times[worst]:g}" if likelihood.times.any() else ""
         remedy = "widen the priors in [discrepancy]" if likelihood.hyperparameters else "add a [discrepancy]"
         notices.append(
             Notice(
                 "misfit",
                 f"The model does not fit the readings: residuals are {excess:.3g} times as large as the "
                 f"noise explains, and largest at {_sensor(likelihood, worst)}"
-                f"{f', t = {likelihood.times[worst]:g}' * bool(likelihood.times.any())}. The intervals "
+                f"{when}. The intervals "
                 "cannot be trusted. Check the units, the sensor positions and the equation; then make the "
                 f"noise a parameter, or {remedy}.",
             )
         )
-    if streaks := _streaks(likelihood, white):
+    autocorrelation = _significant_autocorrelation(likelihood, whitened)
+    if autocorrelation:
         remedy = (
             "Give every [observations] table a correlation_time, and let it be longer"
             if likelihood.noise.correlated
@@ -49,27 +73,33 @@ def residual_notices(likelihood: Likelihood, predicted: Array, values: Values) -
         notices.append(
             Notice(
                 "correlated_residuals",
-                f"Residuals run in streaks: successive ones have a correlation of {streaks}. The readings "
-                f"hold less information than assumed, so the intervals are too narrow. {remedy}, or look "
-                "for what the equation leaves out.",
+                f"Residuals run in streaks: successive ones have a correlation of {autocorrelation}. "
+                "The readings hold less information than assumed, so the intervals are too narrow. "
+                f"{remedy}, or look for what the equation leaves out.",
             )
         )
     return notices
 
 
 def prior_notices(scores: Mapping[str, Array], bounded: Collection[str] = ()) -> list[Notice]:
-    """Warnings of unknowns that stay at their prior, contradict it, or pile up at an end of it.
+    """Warn of unknowns that conflict with their prior, pile up at a bound of it, or are not informed.
 
-    The draws are normal scores (count, k), by name. The priors of those that are `bounded` have ends.
+    Args:
+        scores: Posterior draws (count, k) of each unknown's normal scores, by name.
+        bounded: The names of those whose priors have bounds.
+
+    Returns:
+        At most one warning for each unknown.
     """
     notices = []
     for name, draws in scores.items():
         draws = draws.reshape(len(draws), -1)
         # Under the prior, a posterior mean varies by as much as the posterior's variance has shrunk.
-        surprise = draws.mean(axis=0) ** 2 / np.maximum(1 - draws.var(axis=0), 0.5)
-        if chdtrc(len(surprise), surprise.sum()) < FALSE_ALARMS / len(scores):
-            notices.append(Notice("prior_conflict", _conflict(name, draws)))
-        elif name in bounded and (side := _crowded_end(draws)):
+        squared_z_scores = draws.mean(axis=0) ** 2 / np.maximum(1 - draws.var(axis=0), 0.5)
+        side = _crowded_end(draws) if name in bounded else ""
+        if chdtrc(len(squared_z_scores), squared_z_scores.sum()) < FALSE_ALARMS / len(scores):
+            notices.append(Notice("prior_conflict", _conflict_message(name, draws)))
+        elif side:
             message = (
                 f"The posterior of '{name}' piles up at the {side} bound of its prior, so that bound decides "
                 "its interval. Unless the bound is a physical one, move it."
@@ -86,37 +116,61 @@ def prior_notices(scores: Mapping[str, Array], bounded: Collection[str] = ()) ->
     return notices
 
 
-def _whitened(likelihood: Likelihood, predicted: Array, values: Values) -> tuple[Array, Array]:
-    """The posterior mean (m,) of the whitened residuals, and their sum of squares in each draw used."""
+def tail_notices(values: Mapping[str, Array]) -> list[Notice]:
+    """Warn of parameters whose variance is mostly that of a few far draws, given (count,) of each."""
+    names = []
+    for name, draws in values.items():
+        squares = np.sort((draws - draws.mean()) ** 2)
+        if squares[len(squares) - int(_FAR_SHARE * len(squares)) :].sum() > squares.sum() / 2:
+            names.append(f"'{name}'")
+    listed = ", ".join(names[:_MOST_NAMES]) + (
+        f" and {len(names) - _MOST_NAMES} more" if names[_MOST_NAMES:] else ""
+    )
+    message = (
+        f"A few far draws make up most of the variance of {listed}. Chains of any usual length cannot vouch "
+        "for such a mean or std. Use the quantiles."
+    )
+    return [Notice("heavy_tail", message)] if names else []
+
+
+def _whitened_residuals(likelihood: Likelihood, predicted: Array, values: Values) -> tuple[Array, Array]:
+    """Return the whitened residuals' posterior mean (m,), and their sum of squares in each draw used."""
     rows = evenly(len(predicted), MOST_DRAWS)
-    mean, squares = np.zeros(len(likelihood.observed)), []
+    mean = np.zeros(len(likelihood.observed))
+    squares = []
     for row in rows:
         draw = {
             name: float(values[name][row]) for name in likelihood.noise.names + likelihood.hyperparameters
         }
-        white = likelihood.whiten(likelihood.observed - predicted[row, None], draw)[0]
-        mean += white / len(rows)
-        squares.append(white @ white)
+        whitened = likelihood.whiten(likelihood.observed - predicted[row, None], draw)[0]
+        mean += whitened / len(rows)
+        squares.append(whitened @ whitened)
     return mean, np.array(squares)
 
 
-def _tail_probability(squares: Array, readings: int) -> float:
+def _posterior_predictive_p_value(squares: Array, readings: int) -> float:
+    """Return the mean over the draws of P(chi-squared with `readings` degrees of freedom > `squares`)."""
     return float(chdtrc(readings, squares).mean())
 
 
-def _streaks(likelihood: Likelihood, white: Array) -> str | None:
-    """The lag-one correlation in words, if it is significant over all sensors or at one of them."""
+def _significant_autocorrelation(likelihood: Likelihood, whitened: Array) -> str | None:
+    """Describe the residuals' lag-one autocorrelation, if it is significant over all sensors or at one.
+
+    The tests are one-sided, with a Bonferroni correction.
+    """
     noise = likelihood.noise
-    later, earlier, sensors = white[noise.later], white[noise.earlier], noise.sensors[noise.later]
+    later = whitened[noise.later]
+    earlier = whitened[noise.earlier]
+    sensors = noise.sensors[noise.later]
     if not len(sensors):
         return None
     for groups in (np.zeros_like(sensors), sensors):
         pairs = np.bincount(groups)
         power = np.bincount(groups, (later**2 + earlier**2) / 2)
         correlation = np.bincount(groups, later * earlier) / np.maximum(power, 1e-300)
-        evidence = np.where(correlation > HARMLESS_CORRELATION, correlation * np.sqrt(pairs), 0)
-        worst = evidence.argmax()
-        if ndtr(-evidence[worst]) < FALSE_ALARMS / (2 * np.count_nonzero(pairs)):
+        z_scores = np.where(correlation > HARMLESS_CORRELATION, correlation * np.sqrt(pairs), 0)
+        worst = z_scores.argmax()
+        if ndtr(-z_scores[worst]) < FALSE_ALARMS / (2 * np.count_nonzero(pairs)):
             reading = noise.later[groups == worst][0]
             return f"{correlation[worst]:.2f}" + (
                 f" at {_sensor(likelihood, reading)}" if groups is sensors else ""
@@ -125,11 +179,13 @@ def _streaks(likelihood: Likelihood, white: Array) -> str | None:
 
 
 def _sensor(likelihood: Likelihood, reading: int | np.intp) -> str:
+    """Return the words that name a reading's sensor and its source."""
     noise = likelihood.noise
     return f"the {noise.describe(int(reading))} in {noise.readings[noise.sets[reading]].source}"
 
 
-def _conflict(name: str, draws: Array) -> str:
+def _conflict_message(name: str, draws: Array) -> str:
+    """Return the warning of a prior-data conflict, for the normal scores `draws` (count, k)."""
     if draws.shape[1] > 1:
         return (
             f"The readings need the field '{name}' to vary more than its prior allows, so the prior is "
@@ -146,7 +202,7 @@ def _conflict(name: str, draws: Array) -> str:
 
 
 def _crowded_end(scores: Array) -> str:
-    """The end of the prior that the draws are close to, if their density does not fall towards it."""
+    """Return the bound, "lower" or "upper", near which the draws pile up, or "" if there is none."""
     for side, sign in (("lower", 1), ("upper", -1)):
         nearest, median = np.quantile(ndtr(sign * scores), [0.1, 0.5])
         if median < _NEAR_A_BOUND and nearest < _LEVEL_RATIO * median:
@@ -155,9 +211,10 @@ def _crowded_end(scores: Array) -> str:
 
 
 def _is_standard_normal(draws: Array) -> bool:
-    """Whether each score keeps its prior quantiles, and no combination of them has narrowed."""
+    """Return whether each score keeps its prior quantiles, and no combination of them has narrowed."""
     # The first modes weigh most, and sampling could not tell of more.
-    count, size = (draws := draws[:, :_MOST_MODES]).shape
+    draws = draws[:, :_MOST_MODES]
+    count, size = draws.shape
     levels = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
     shifts = np.quantile(draws, levels, axis=0) - ndtri(levels)[:, None]
     narrowest = np.linalg.eigvalsh(np.atleast_2d(np.cov(draws.T)))[0]

@@ -1,4 +1,4 @@
-"""Prices the work that is left of a calibration, to tell the time left. It decides nothing."""
+"""A cost model of a calibration's stages, from which the log estimates the time left. It decides nothing."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -10,13 +10,15 @@ from dbfe_fem.progress import planned_stage
 from dbfe_fem.sampling.convergence import WANTED_ESS
 
 _GUIDED_SHARE = 0.7
-"""Of its price: what a run costs when the stand-in guides it."""
-_EVALUATIONS_A_RUN = 300
+"""The cost of a simulator run that the stand-in guides, as a share of an unguided one's."""
+_EVALUATIONS_PER_RUN = 300
 """About how many evaluations of a reduced model cost as much as one lone run."""
-_FINER_STEPS = 2.0
-"""About how much dearer all solves become once the steps are chosen for the peaks."""
+_FINER_STEPS_COST = 2.0
+"""The rough factor by which all solves cost more once the time steps are chosen for the peaks."""
 ITERATIONS_A_CLIMB = 6
+"""The usual number of Levenberg-Marquardt iterations from one start."""
 USUAL_DIRECT_RUNS = 3 * WANTED_ESS
+"""The usual number of simulator runs that the chains of `--method direct` take."""
 
 
 class Stage(Enum):
@@ -45,11 +47,12 @@ _ROUTES = {
 }
 """The stages that each method goes through if nothing has to be done again."""
 _COUNTED = (Stage.EXPAND, Stage.SAMPLE_SIMULATOR, Stage.CHECK, Stage.CORRECT)
+"""The stages whose progress the log reads from their outermost count."""
 
 
 @dataclass(frozen=True)
 class _Work:
-    """A stage takes so many lone runs, guided runs, evaluations of the stand-in, and other seconds."""
+    """The work of a stage: lone runs, guided runs, evaluations of the stand-in, and other nominal seconds."""
 
     lone: float = 0.0
     guided: float = 0.0
@@ -58,21 +61,23 @@ class _Work:
 
 
 def enter(context: Context, stage: Stage) -> None:
-    """The calibration enters that stage. What is left of it is priced anew, by what solves cost now."""
+    """Announce a stage to the progress log, with its cost and that of the later ones at present prices."""
     costs = context.forward.costs()
-    guess = min(costs.simulator, costs.lone_run / _EVALUATIONS_A_RUN)
-    evaluation = context.stand_in.cost() if context.fitted else guess
-    works = _works(context, evaluation)
+    guess = min(costs.simulator, costs.lone_run / _EVALUATIONS_PER_RUN)
+    evaluation_cost = guess
+    if context.fitted:
+        evaluation_cost = context.point_cost() if context.searched.inner_count else context.stand_in.cost()
+    works = _usual_work(context, evaluation_cost)
 
     def price(later: Stage) -> float:
         work = works[later]
         runs = work.lone * costs.lone_run + work.guided * _GUIDED_SHARE * costs.simulator
         is_refined = _is_after(later, Stage.CLIMB) and not _is_after(stage, Stage.FOLLOW)
-        growth = _FINER_STEPS if is_refined and context.chooses_steps else 1.0
-        return growth * (runs + work.evaluations * evaluation) + work.seconds
+        growth = _FINER_STEPS_COST if is_refined and context.chooses_steps else 1.0
+        return growth * (runs + work.evaluations * evaluation_cost) + work.seconds
 
-    ahead = sum(price(later) for later in _ROUTES[context.method] if _is_after(later, stage))
-    planned_stage(stage.value, price(stage), ahead, is_counted=stage in _COUNTED)
+    remaining_cost = sum(price(later) for later in _ROUTES[context.method] if _is_after(later, stage))
+    planned_stage(stage.value, price(stage), remaining_cost, is_counted=stage in _COUNTED)
 
 
 def _is_after(one: Stage, other: Stage) -> bool:
@@ -80,18 +85,18 @@ def _is_after(one: Stage, other: Stage) -> bool:
     return order.index(one) > order.index(other)
 
 
-def _works(context: Context, evaluation: float) -> dict[Stage, _Work]:
-    """What each stage usually takes, where one `evaluation` of the stand-in costs so many nominal seconds."""
+def _usual_work(context: Context, evaluation_cost: float) -> dict[Stage, _Work]:
+    """Return each stage's usual work, given the nominal seconds of one evaluation of the stand-in."""
     policy = context.policy
-    affordable = context.search_budget() / evaluation
+    affordable = context.search_budget() / evaluation_cost
     scanned = np.clip(affordable, *policy.scan_sizes[:2])
-    climb = ITERATIONS_A_CLIMB * (len(context.posterior.inner) + 2)
+    climb = ITERATIONS_A_CLIMB * (context.searched.inner_count + 2)
     starts = np.clip(affordable / climb, *policy.starts)
     assessing = context.run_count(policy.assessing_runs)
     checking = context.run_count(policy.checking_runs * (4 if context.method == "laplace" else 1))
     # A climb's batches are small, so each costs the simulator about a lone run.
-    batches = 4 * ITERATIONS_A_CLIMB if evaluation >= context.forward.costs().simulator else 2
-    return {
+    batches = 4 * ITERATIONS_A_CLIMB if evaluation_cost >= context.forward.costs().simulator else 2
+    works = {
         Stage.TRY: _Work(lone=7, seconds=0.1),
         Stage.SCAN: _Work(evaluations=scanned, seconds=0.4),
         Stage.CLIMB: _Work(lone=batches, evaluations=starts * climb, seconds=0.3),
@@ -106,3 +111,8 @@ def _works(context: Context, evaluation: float) -> dict[Stage, _Work]:
         Stage.CORRECT: _Work(guided=policy.budget, seconds=0.3),
         Stage.RESOLVE: _Work(lone=18, seconds=0.1),
     }
+    if context.anchors and not context.searched.inner_count:
+        # Nothing is scanned, and the climbs are the simulator's.
+        works |= dict.fromkeys([Stage.SCAN, Stage.WEIGH], _Work(lone=assessing))
+        works |= dict.fromkeys([Stage.CLIMB, Stage.FOLLOW], _Work(lone=100, seconds=0.3))
+    return works

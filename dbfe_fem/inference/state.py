@@ -1,4 +1,4 @@
-"""Where a calibration stands between two rounds. It is frozen and complete, so it is also the checkpoint."""
+"""The state of a calibration between two rounds. It is frozen and complete, so it is also the checkpoint."""
 
 from dataclasses import dataclass
 
@@ -8,9 +8,14 @@ from dbfe_fem.stochastic.plans import Plan
 
 @dataclass(frozen=True)
 class Round:
-    """What a round achieved, and the `reason` for what came next.
+    """The record of one round of surrogate refinement.
 
-    `error` is in units of the noise. `terms` and `rank` are the largest of the expansions in use.
+    Attributes:
+        expansions: The number of expansions in use.
+        terms: The largest number of polynomial chaos terms among them.
+        rank: The largest rank among them.
+        error: The surrogate's error, in units of the noise.
+        reason: Why the next step was chosen.
     """
 
     expansions: int
@@ -21,10 +26,15 @@ class Round:
 
 
 @dataclass(frozen=True, eq=False)
-class Effort:
-    """The expansion at one peak. `spent` is on all its plans, and `error` is that of the last one solved.
+class ExpansionProgress:
+    """The progress of the expansion at one peak.
 
-    Once it `is_final`, no better plan is left. It `serves` unless the stand-in does better.
+    Attributes:
+        plan: The expansion to solve next, or the last one solved.
+        spent: The nominal seconds spent on its plans so far.
+        error: The error of the last one solved, in units of the noise.
+        is_final: Whether no better plan is left.
+        serves: Whether the surrogate uses it, rather than the stand-in.
     """
 
     plan: Plan
@@ -36,10 +46,19 @@ class Effort:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """`target` is the error to reach, and `level` the stand-in's. `is_last` once no round can do better."""
+    """All that the next round needs.
+
+    Attributes:
+        survey: The peaks that the search found.
+        efforts: The progress of each expansion.
+        target: The error to reach, in units of the noise.
+        level: The stand-in's level of accuracy.
+        rounds: The rounds so far.
+        is_last: Whether no further round can do better.
+    """
 
     survey: Survey
-    efforts: tuple[Effort, ...]
+    efforts: tuple[ExpansionProgress, ...]
     target: float
     level: int
     rounds: tuple[Round, ...] = ()

@@ -12,18 +12,16 @@ from dbfe_fem.arrays import Array
 from dbfe_fem.dbfe.moments import Moments, field_moments
 from dbfe_fem.dbfe.solve import unconverged_notices
 from dbfe_fem.errors import InputError, Notice
-from dbfe_fem.fem.discretisation import Discretisation
 from dbfe_fem.forward.experiment import Forward
 from dbfe_fem.forward.joint import JointForward, JointStandIn
 from dbfe_fem.inference import loop
 from dbfe_fem.inference.context import Context
-from dbfe_fem.inference.diagnostics import prior_notices, residual_notices
+from dbfe_fem.inference.diagnostics import prior_notices, residual_notices, tail_notices
 from dbfe_fem.inference.laplace import calibrate_laplace
-from dbfe_fem.inference.many_modes import calibrate_many
-from dbfe_fem.inference.objections import FAILURE_REMEDY
 from dbfe_fem.inference.policy import Policy
 from dbfe_fem.inference.posterior import Posterior
 from dbfe_fem.inference.schedule import Stage
+from dbfe_fem.inference.verdict import FAILURE_REMEDY
 from dbfe_fem.jobs.calibration import Calibration
 from dbfe_fem.jobs.common import check_method, check_samples, has_waves, started
 from dbfe_fem.jobs.experiment import Experiment
@@ -44,10 +42,18 @@ def calibrate(
     seed: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
 ) -> Calibration:
-    """Sample the posterior. Several problems are calibrated together, and share their unknowns by name.
+    """Sample the posterior of every unknown, and check it against the simulator.
 
-    `samples` fixes the number of draws; by default the chains run until they converge.
-    With a `checkpoint` file, an interrupted run goes on from the search, or from its last finished round.
+    Args:
+        problem: What to calibrate. Several problems are calibrated together, and share unknowns by name.
+        method: "dbfe" samples expansions and stand-ins. "direct" samples the simulator itself, and "laplace"
+            gives the Gaussian about the best fit.
+        samples: The number of draws. By default the chains run until they converge.
+        seed: Repeats a run. By default one is drawn, and recorded.
+        checkpoint: A file from which an interrupted run goes on, after the search or its last round.
+
+    Returns:
+        The draws, their verdict, and what they say of u.
     """
     check_method(method, ("dbfe", "direct", "laplace"))
     check_samples(samples)
@@ -64,27 +70,22 @@ def calibrate(
             else Checkpoint(checkpoint, job.pde, seed, job.pdes[1:])
         )
         state, original_seed = (store and store.load(job.rng)) or (None, job.seed)
-        job, has_many = replace(job, seed=original_seed), _has_many(job.pdes, policy)
+        job = replace(job, seed=original_seed)
+        has_waves(job.pdes, wanted=bool(policy.fixed_keys))
         chooses_steps = any(not (pde.problem.is_steady or pde.problem.step) for pde in job.pdes)
 
         def infer(model: Any) -> Findings:
             context = Context(
                 model, posterior, policy, job.rng, job.stopwatch, method=method, chooses_steps=chooses_steps
             )
-            ending = None
             if method == "laplace":
-                ending = calibrate_laplace(context, has_many=has_many)
-            elif has_many and state is None:
-                ending = calibrate_many(context, is_direct=method == "direct")
-            if ending is None:
+                outcome = calibrate_laplace(context)
+            elif method == "direct":
+                outcome = loop.calibrate_directly(context)
+            else:
                 keep = partial(store.save, rng=job.rng, seed=job.seed) if store else lambda _: None
-                outcome = (
-                    loop.calibrate_directly(context)
-                    if method == "direct"
-                    else loop.calibrate(context, state, keep)
-                )
-                ending = loop.ending_of(context, outcome)
-            return findings_of(context, ending, forward.probes_at)
+                outcome = loop.calibrate(context, state, keep)
+            return findings_of(outcome, forward.probes_at)
 
         found = directed(job.pde.comm, forward, infer)
         stand_in = cast(JointStandIn, found.stand_in)
@@ -135,15 +136,6 @@ def calibrate(
         )
 
 
-def _has_many(pdes: Sequence[Discretisation], policy: Policy) -> bool:
-    """Whether the unknowns are left to the adjoints. Those cannot see a field move a jump."""
-    is_blind = any(pde.terms.in_jumps & pde.fields.keys() for pde in pdes)
-    has_waves(pdes, wanted=bool(policy.fixed_keys))
-    return not policy.fixed_keys and len(pdes[0].unknowns) > (
-        policy.most_searched if is_blind else policy.most_expanded
-    )
-
-
 def _predictions(
     forward: JointForward, stand_in: JointStandIn, found: Findings
 ) -> tuple[list[Moments], Array, Array]:
@@ -164,6 +156,8 @@ def _predictions(
             replace(one, probe_mean=probes[:, own].mean(axis=0), probe_std=probes[:, own].std(axis=0))
             for one, own in zip(moments, forward.probes, strict=True)
         ]
+    if found.readings is not None:
+        return moments, rows[sound], found.readings[sound]
     return moments, rows[sound], np.hstack([readings[np.isin(its, sound)] for _, its, readings in runs])
 
 
@@ -193,7 +187,9 @@ def _notices(posterior: Posterior, scores: Array, rows: Array, predicted: Array)
     }
     priors = posterior.inner.parameters | posterior.outer.parameters
     bounded = [name for name, prior in priors.items() if not prior.germ.is_unbounded]
+    values = posterior.values(scores)
     return [
         *residual_notices(posterior.likelihood, predicted, posterior.values(scores[rows])),
         *prior_notices(own, bounded),
+        *tail_notices({name: values[name] for name in own if name in priors}),
     ]

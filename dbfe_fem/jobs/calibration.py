@@ -85,6 +85,11 @@ class Calibration(Experiment):
         ]
         expansions = [expansion for one in self.experiments for expansion in one.expansions]
         hyperparameters = self.posterior.likelihood.hyperparameters
+        search = {
+            "candidates": outcome.candidates,
+            "resolved": outcome.is_exhaustive and not outcome.doubt,
+            "integrated_out": outcome.latent,
+        }
         return findings | {
             "verdict": self.verdict,
             "reason": self.reason,
@@ -93,7 +98,7 @@ class Calibration(Experiment):
             "terms": max((expansion.terms for expansion in expansions), default=0),
             "informed_directions": outcome.informed,
             "rounds": [asdict(done) for done in outcome.rounds],
-            "search": self.search | {"candidates": outcome.candidates, "resolved": not outcome.doubt},
+            "search": self.search | search,
             "peaks": self._peaks(),
             "log_evidence": {
                 "value": _finite(self.log_evidence.value),
@@ -146,7 +151,7 @@ class Calibration(Experiment):
         for experiment in self.experiments:
             experiment.write(draft, {"verdict": self.verdict, "reason": self.reason}, doubt)
         rows, rng = self.predicted_rows, np.random.default_rng([self.seed, 1])
-        heights = self.posterior.height(self.outcome.chains.flat[rows], self.predicted)
+        heights = self.posterior.log_joint(self.outcome.chains.flat[rows], self.predicted)
         on_root_only(
             self.pde.comm,
             lambda: write_posterior(

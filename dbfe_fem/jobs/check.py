@@ -94,9 +94,17 @@ def _understood(pde: Discretisation) -> list[str]:
 
 
 def check(problem: Problem | Sequence[Problem], *, seed: int | None = None) -> Check:
-    """Raise InputError for whatever a calibration would refuse.
+    """Validate a problem as `calibrate` would, without solving it. Collective.
 
-    The result's summary says what was understood.
+    Args:
+        problem: A problem, or the several experiments of a study.
+        seed: The seed of all random draws. By default one is drawn, and recorded in the result.
+
+    Returns:
+        A result whose `summary` says how the equation, the priors and the readings were understood.
+
+    Raises:
+        InputError: For input that a calibration would refuse.
     """
     with started(problem, seed, solves=False) as job:
         for pde in job.pdes:

@@ -78,8 +78,20 @@ class Ranking:
 
 
 def compare(*calibrations: Calibration | str | PathLike[str]) -> Ranking:
-    """Each is a calibration, or the folder that one was saved in. Probabilities take all as equally likely
-    before.
+    """Rank calibrated models of the same readings by their evidence (marginal likelihood).
+
+    The models' posterior probabilities assume equal prior probabilities. The Bayes factor of the best over
+    the second is graded on the scale of Kass and Raftery (1995), after allowing for its Monte Carlo error.
+
+    Args:
+        *calibrations: Two or more results of `calibrate`, or folders that such results were saved in.
+
+    Returns:
+        A ranking with the `models`, the best first, and the `strength` of the preference. Its `str` is a
+        table with the conclusion in words.
+
+    Raises:
+        InputError: If there are fewer than two, a folder holds no calibration, or their readings differ.
     """
     named = [
         (one.name, one.summary) if isinstance(one, Calibration) else (str(one), _read(Path(one)))

@@ -40,11 +40,27 @@ def design(
     candidates: ArrayLike | None = None,
     seed: int | None = None,
 ) -> Design:
-    """The `sensors` positions that are expected to tell most about the unknowns.
+    """Choose the sensor positions with the highest expected information gain about the unknowns. Collective.
 
-    Each is read at `times` (by default the probes') with `noise` (a std; by default the case's). They are
-    chosen among `candidates` (count, gdim), by default nodes spread over the mesh. They read a `field`, or
-    else what the case's sensors do.
+    This is Bayesian D-optimal design (Chaloner and Verdinelli, 1995). The gain is the prior mean of
+    log det(I + J^T J) / 2, where J is the Jacobian of the whitened readings with respect to the unknowns'
+    normal scores. A greedy search with exchanges finds a local optimum.
+
+    Args:
+        problem: The problem, from `load` or `Model.problem`. It needs no readings.
+        sensors: The number of sensors to place.
+        times: The times at which each sensor is read. By default they are the probes' times.
+        noise: The std of a reading's noise. By default it is that of the problem's readings.
+        field: The field of the solution that the sensors read. By default they read what the problem's do.
+        candidates: The positions (count, gdim) to choose from. By default they are nodes all over the mesh.
+        seed: The seed of all random draws. By default one is drawn, and recorded in the result.
+
+    Returns:
+        A result with the `points` (sensors, gdim), the most useful first, and their cumulative `gains`
+        (sensors,) in nats. Its `widths` give each unknown's expected posterior std over its prior's.
+
+    Raises:
+        InputError: If the problem has no unknowns, or an argument is invalid.
     """
     stopwatch, comm = Stopwatch(), problem.domain.comm
     if not (isinstance(sensors, Integral) and 1 <= sensors <= MOST_SENSORS):

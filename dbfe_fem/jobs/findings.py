@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dbfe_fem.arrays import Array, evenly
-from dbfe_fem.inference.context import Context
-from dbfe_fem.inference.loop import Ending
+from dbfe_fem.inference.conclusion import Judged
+from dbfe_fem.inference.latent.marginal import Marginal
+from dbfe_fem.inference.loop import Outcome
 from dbfe_fem.inference.state import Round
-from dbfe_fem.inference.verdicts import Judged
-from dbfe_fem.sampling.evidence import Evidence
 from dbfe_fem.surrogate.forward import StandIn
 
 _PREDICTED_DRAWS = 200, 400
@@ -28,7 +27,8 @@ _UNEXPANDED_SHARE = 0.01
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Findings(Judged):
     """`labels` gives each draw's peak. `stored` lists the slots that have an expansion, the busiest first.
-    The readings have at least halved the prior's variance in so many `informed` directions.
+    The readings have at least halved the prior's variance in so many `informed` directions. The search
+    integrated so many `latent` ones out.
 
     `readings` is u at the flattened draws `rows`, and `probes` is u at many draws, where they are known.
     `parts` lists slots, each with its basis at the draws that it serves, if the expansions give the maps.
@@ -39,10 +39,11 @@ class Findings(Judged):
     labels: Array
     candidates: int
     doubt: str
+    is_exhaustive: bool
+    latent: int
     failed: float
     informed: int
     stored: list[int]
-    evidence: Evidence
     are_stored_rough: bool
     unconverged: int
     rows: Array
@@ -53,10 +54,16 @@ class Findings(Judged):
     trusts_stand_in: bool
 
 
-def _informed(outcome: Ending) -> int:
-    if outcome.gaussian:
-        return int(np.sum(outcome.gaussian.stds**2 < 0.5))
-    return int(np.sum(np.linalg.eigvalsh(np.atleast_2d(np.cov(outcome.judged.chains.flat.T))) < 0.5))
+def _informed(outcome: Outcome) -> int:
+    """Count the directions in which the prior's variance is at least halved."""
+    scope = outcome.context.scope
+    points = scope.searched(outcome.judged.chains.flat)
+    centred = points - points.mean(axis=0)
+    variances = np.linalg.eigvalsh(centred.T @ centred / len(points))
+    if isinstance(scope, Marginal):
+        root = scope.conditionals(points[:1], outcome.context.stand_in).roots[0]
+        variances = np.append(variances, np.linalg.eigvalsh(root @ root.T))
+    return int(np.sum(variances < 0.5))
 
 
 def kept_predictions(draws: int, readings: int) -> Array:
@@ -64,9 +71,9 @@ def kept_predictions(draws: int, readings: int) -> Array:
     return evenly(draws, max(_LEAST_KEPT_DRAWS, _KEPT_NUMBERS // readings))
 
 
-def findings_of(context: Context, outcome: Ending, probes_at: Mapping[bytes, Array]) -> Findings:
+def findings_of(outcome: Outcome, probes_at: Mapping[bytes, Array]) -> Findings:
     """`probes_at` holds the probes of the simulator's runs."""
-    judged, built = outcome.judged, outcome.built
+    context, judged, built, survey = outcome.context, outcome.judged, outcome.built, outcome.survey
     scores = context.inner(judged.chains.flat)
     some = scores[evenly(len(scores), _DRAWS_FOR_MOMENTS)]
     slots, serving = (built.slots, built.serving) if built else ((), ())
@@ -78,7 +85,7 @@ def findings_of(context: Context, outcome: Ending, probes_at: Mapping[bytes, Arr
     is_close = built is not None and not judged.by_simulator and judged.probe_error <= _LARGEST_PROBE_ERROR
     is_expanded = is_close and sum(len(terms) for _, terms in parts) >= (1 - _UNEXPANDED_SHARE) * len(some)
     costs, trusts_stand_in = context.forward.costs(), is_close and not is_expanded
-    cost = 0.0 if is_expanded else outcome.stand_in.cost() if trusts_stand_in else costs.simulator
+    cost = 0.0 if is_expanded else context.stand_in.cost() if trusts_stand_in else costs.simulator
     rows = evenly(len(scores), int(np.clip(context.policy.search_seconds / (cost + 1e-9), *_PREDICTED_DRAWS)))
     if judged.by_simulator:
         probes = np.array([probes_at[row.tobytes()] for row in scores if row.tobytes() in probes_at])
@@ -86,26 +93,28 @@ def findings_of(context: Context, outcome: Ending, probes_at: Mapping[bytes, Arr
         size = len(context.posterior.likelihood.observed)
         if is_expanded:
             rows = rows[kept_predictions(len(rows), size)]
+        if is_expanded or context.stand_in is not context.guide:
             readings = built.surrogate(scores[rows]).readings
-        least = _PREDICTED_DRAWS[1] if outcome.gaussian else _DRAWS_FOR_PROBES
+        least = _PREDICTED_DRAWS[1] if context.anchors else _DRAWS_FOR_PROBES
         some = some[evenly(len(some), int(max(least, context.policy.search_seconds / (cost + 1e-9))))]
         probes = built.surrogate.probes(some, size)
     return Findings(
         **vars(judged),
         rounds=outcome.rounds,
-        labels=outcome.labels,
-        candidates=outcome.candidates,
-        doubt=outcome.doubt,
-        failed=outcome.failed,
+        labels=survey.label(judged.chains.flat),
+        candidates=survey.candidates,
+        doubt="; ".join(survey.doubts),
+        is_exhaustive=survey.is_exhaustive,
+        latent=context.posterior.dimension - context.searched.dimension,
+        failed=survey.failed,
         informed=_informed(outcome),
         stored=stored,
-        evidence=outcome.evidence,
         are_stored_rough=not set(stored) <= set(serving),
         unconverged=sum(slots[slot].solved.unconverged for slot in serving),
         rows=rows,
         readings=readings,
         probes=probes,
         parts=parts if is_expanded else [],
-        stand_in=outcome.stand_in,
+        stand_in=context.guide,
         trusts_stand_in=trusts_stand_in,
     )

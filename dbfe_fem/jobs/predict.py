@@ -35,12 +35,21 @@ def predict(
     samples: int | None = None,
     seed: int | None = None,
 ) -> Prediction:
-    """u under a `posterior`, which is a calibration or the folder that one was saved in.
+    """Push a posterior through a problem, which may have other probes, a later end or other forcing.
 
-    `points` (count, gdim) and `times` stand in for the problem's probes. With a `threshold`, the summary
-    gives the probability that u is above it. Of several fields, `field` picks one.
-    `samples` caps the draws used: by default 20,000 through
-    an expansion, and 400 through the simulator.
+    Args:
+        problem: What to predict.
+        posterior: A calibration, or the folder that one was saved in.
+        points: Places (count, gdim) that stand in for the problem's probes.
+        times: Times that stand in for those of its probes.
+        threshold: A value, for which the summary gives the probability that u is above it.
+        field: Which of several fields to predict.
+        method: "dbfe" uses expansions where the simulator bears them out, and "mc" runs the simulator.
+        samples: The most draws to use. By default it is 20,000 through an expansion, and else 400.
+        seed: Repeats a run. By default one is drawn, and recorded.
+
+    Returns:
+        Draws of u at the probes, and its mean and std over the mesh.
     """
     check_method(method, ("dbfe", "mc"))
     check_samples(samples)

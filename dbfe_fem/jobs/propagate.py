@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Literal
 
-import numpy as np
-
 from dbfe_fem.dbfe.moments import expansion_moments, probe_coefficients
 from dbfe_fem.dbfe.solve import Propagator, unconverged_notices
 from dbfe_fem.errors import InputError, Notice
@@ -12,6 +10,8 @@ from dbfe_fem.jobs.common import Job, check_method, check_samples, has_waves, st
 from dbfe_fem.jobs.propagation import LARGE_ERROR, Propagation
 from dbfe_fem.problem import Problem
 from dbfe_fem.progress import stage
+from dbfe_fem.propagation.draws import DrawByDraw, Drawn
+from dbfe_fem.propagation.gauge import ErrorGauge
 from dbfe_fem.propagation.refinement import refine
 from dbfe_fem.propagation.tally import GROUPS, Tally
 from dbfe_fem.simulator.runner import Runner, check_failures
@@ -21,8 +21,8 @@ from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.sobol import sobol_indices
 from dbfe_fem.stochastic.unknowns import InputLaw
 
-_SPARE_RUNS = 4
-"""Times the inverse square of the tolerance: about what Monte Carlo needs."""
+_GAUGE_RUNS = 40
+"""So many simulator runs measure a reduced model's error where no expansion is made."""
 
 
 def propagate(
@@ -32,7 +32,17 @@ def propagate(
     samples: int | None = None,
     seed: int | None = None,
 ) -> Propagation:
-    """The mean, std and sensitivities of u under the prior. `samples` sizes Monte Carlo (default 1000)."""
+    """Find the mean, the std and the sensitivities of u under the prior.
+
+    Args:
+        problem: What to propagate.
+        method: "dbfe", or one of the paper's baselines: "gpc" is full Galerkin, and "mc" is Monte Carlo.
+        samples: The number of Monte Carlo draws. By default it is 1,000.
+        seed: Repeats a run. By default one is drawn, and recorded.
+
+    Returns:
+        The moments with their measured error, and the expansion if one was made.
+    """
     check_method(method, ("dbfe", "gpc", "mc"))
     check_samples(samples)
     if samples is not None and method != "mc":
@@ -47,17 +57,7 @@ def propagate(
         if method == "mc":
             return _monte_carlo(job, runner, grid, samples or 1000)
         if has_waves(job.pdes, wanted=method == "gpc" or problem.solver.asks_for_expansion):
-            count = int(
-                np.clip(_SPARE_RUNS / problem.solver.tolerance**2, 100, max(100, problem.solver.budget))
-            )
-            drawn_alone = _monte_carlo(job, runner, grid, count)
-            obstacle = "so many modes take a simulator run for each draw" * (
-                drawn_alone.error > problem.solver.tolerance
-            )
-            return replace(
-                drawn_alone,
-                warnings=(*job.warnings, *_accuracy_notices(problem, drawn_alone.error, obstacle)),
-            )
+            return _without_expansion(job, runner, grid)
         grid = through_uncertain_switches(simulator, grid, [InputLaw(job.pde.unknowns)])
         found = refine(Propagator(job.pde, method), runner, grid, job.rng, job.stopwatch)
         expansion, drawn = found.solution.expansion, found.drawn
@@ -84,6 +84,22 @@ def propagate(
         )
 
 
+def _without_expansion(job: Job, runner: Runner, grid: TimeGrid) -> Propagation:
+    """Propagate by quasi-Monte Carlo draws, since the modes are too many for any expansion."""
+    problem = job.pde.problem
+    with job.stopwatch.phase("simulator"):
+        gauge = ErrorGauge(runner, InputLaw(job.pde.unknowns), grid, _GAUGE_RUNS, job.rng)
+    draws = DrawByDraw(gauge, job.rng, job.stopwatch)
+    draws.needs_indices = False
+    if drawn := draws.sample():
+        job.warnings.extend(_failure_notices(drawn.failed))
+        found = _of_draws(job, runner, drawn)
+    else:
+        found = _monte_carlo(job, runner, grid, max(100, problem.solver.budget))
+    obstacle = "more draws would overrun solver.budget" if found.error > problem.solver.tolerance else None
+    return replace(found, warnings=(*job.warnings, *_accuracy_notices(problem, found.error, obstacle)))
+
+
 def _monte_carlo(job: Job, runner: Runner, grid: TimeGrid, count: int) -> Propagation:
     law, simulator = InputLaw(job.pde.unknowns), runner.simulator
     tally, draws = Tally(job.pde, simulator.frames(grid), GROUPS), law.values(law.draw(count, job.rng))
@@ -91,16 +107,21 @@ def _monte_carlo(job: Job, runner: Runner, grid: TimeGrid, count: int) -> Propag
     with job.stopwatch.phase("simulator"):
         tally.add(runner.trajectories(draws, count, grid, tally.times))
     job.warnings.extend(_failure_notices(1 - tally.count / count))
+    error = tally.error(simulator.output_times)
+    return _of_draws(job, runner, Drawn(tally.moments(), None, error, "simulator", count, 0.0))
+
+
+def _of_draws(job: Job, runner: Runner, drawn: Drawn) -> Propagation:
     return Propagation(
         method="mc",
-        moments=tally.moments(),
-        simulator_runs=simulator.runs,
-        error=tally.error(simulator.output_times),
+        moments=drawn.moments,
+        simulator_runs=runner.simulator.runs,
+        error=drawn.error,
         expansion=None,
         sobol={},
         attempts=(),
-        stand_in="simulator",
-        draws=count,
+        stand_in=drawn.stand_in,
+        draws=drawn.count,
         **job.shared_fields(),
     )
 

@@ -19,12 +19,15 @@ from dbfe_fem.simulator.runner import check_failures
 from dbfe_fem.stochastic.adaptivity import Spectrum
 from dbfe_fem.stochastic.plans import first_plan, refined
 from dbfe_fem.stochastic.unknowns import InputLaw, Values
-from dbfe_fem.surrogate.expansions import Surrogate, law_around
+from dbfe_fem.surrogate.expansions import MOST_EXPANDED, Surrogate, law_around
 from dbfe_fem.surrogate.forward import Tolerance
 
 _ATTEMPTS = 3
 _CHECKING_RUNS, _PILOT_RUNS, _FARTHEST_RUNS = 16, 6, 4
 _MOST_STRAYS = 40
+_LEADING_MODES = 24
+_HOPELESS = 5
+"""An expansion in many unknowns is not refined from so many times the wanted error."""
 _LEAST_TOLERANCE, _FIRST_TOLERANCE = 0.02, 0.003
 _MOST_TERMS, _RUNS_SAVED = 1000, 400
 # A probe that hardly varies is judged against this share of the largest std.
@@ -56,7 +59,7 @@ class Pushforward:
         self._job, self._forward, unknowns = job, Forward(job.pde, job.stopwatch), job.pde.unknowns
         self.simulator = self._forward.simulator
         self._scores = unknowns.to_scores(draws) if len(unknowns) else np.empty((2, 0))
-        self._has_many = len(unknowns) > Policy.most_expanded
+        self._has_many = sum(unknowns.modes.values()) > MOST_EXPANDED
         self._laws = on_root(job.pde.comm, self._fit_laws) if len(unknowns) else [InputLaw(unknowns)]
         self._forward.fit_steps(self._laws, Tolerance())
         if job.pde.problem.step is None:
@@ -77,9 +80,10 @@ class Pushforward:
                 )
             ]
         scores = self._scores[evenly(len(self._scores), 4000)]
-        labels = np.minimum(
-            separate_peaks(scores, np.random.default_rng(self._job.seed)), Policy.most_expansions - 1
-        )
+        # Parameters and the first modes tell peaks apart, and gaps do not show among hundreds of variables.
+        leading = scores[:, : len(self._job.pde.unknowns.parameters) + _LEADING_MODES]
+        labels = separate_peaks(leading, np.random.default_rng(self._job.seed))
+        labels = np.minimum(labels, Policy.most_expansions - 1)
         groups = (scores[labels == label] for label in np.unique(labels))
         return [law_around(self._job.pde.unknowns, *fit_gaussian(g, np.ones(len(g)))) for g in groups]
 
@@ -99,7 +103,7 @@ class Pushforward:
         settings = self._job.pde.problem.solver
         wanted, limits = (
             max(settings.tolerance, _LEAST_TOLERANCE),
-            replace(settings, order=None, max_terms=min(settings.max_terms, _MOST_TERMS)),
+            replace(settings, order=None, max_terms=min(settings.max_terms, _MOST_TERMS + scores.shape[1])),
         )
         plans, runs = [first_plan(law, _FIRST_TOLERANCE, limits) for law in self._laws], dict[int, Array]()
         # An expansion that costs more than the runs that it saves is dropped.
@@ -120,6 +124,8 @@ class Pushforward:
             log.info("%d terms: error %.3g of the std", max(len(plan.basis) for plan in plans), pushed.error)
             if pushed.error <= wanted:
                 return pushed
+            if scores.shape[1] > _LEADING_MODES and pushed.error > _HOPELESS * wanted:
+                break
             std = _floored(pushed.moments.probe_std, pushed.probes)[:, None]
             spectra = (Spectrum(e.basis, np.max((e.probes / std) ** 2, axis=0)) for e in expansions)
             plans = [

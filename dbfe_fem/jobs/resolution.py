@@ -29,8 +29,6 @@ _SECONDS_OF_DRAWS, _MOST_DRAWS = 0.05, 4
 """A peak is checked at as many draws as so many nominal seconds of unrefined runs allow, up to a limit."""
 _MORE_MODES = 24
 """The check of a field's truncation tries so many more. Finding them costs as the square of all the modes."""
-_QUIET_PROBE = 0.1
-"""A probe that hardly varies is judged against this share of how much u varies over the mesh."""
 
 type Change = Callable[[Values], Array]
 """From one draw to what a refinement adds to u, at the readings and then at the probes."""
@@ -108,7 +106,7 @@ class Resolution:
         pde, moments = self._forwards[number].pde, self._moments[number]
         spread = max(pde.rms(std) for std in moments.std.T)
         # Where u does not depend on the unknowns at all, the probes have no error bar to be measured by.
-        return np.maximum(moments.probe_std, _QUIET_PROBE * spread if len(pde.unknowns) else np.inf)
+        return np.maximum(moments.probe_std, Policy.quiet_probe * spread if len(pde.unknowns) else np.inf)
 
     def _check_steps(self, number: int) -> None:
         forward = self._forwards[number]

@@ -96,9 +96,22 @@ def simulate(
     noise: float = 0.0,
     seed: int | None = None,
 ) -> Simulation:
-    """`values` sets parameters, or a field's standard normal coefficients; the rest stand at their medians.
+    """Solve the equation once, at given values of the unknowns. Collective.
 
-    `noise` is the std added to the probe values to make the result's synthetic `readings`.
+    Args:
+        problem: The problem, from `load` or `Model.problem`.
+        values: By name, a parameter's value, or a random field's standard normal Karhunen-Loeve coefficients
+            (modes,). Unknowns that are left out stand at their prior medians.
+        noise: The std of the Gaussian noise that is added to the probe values to make synthetic readings.
+        seed: The seed of all random draws. By default one is drawn, and recorded in the result.
+
+    Returns:
+        A result with the solution `u(t)`, and with `probe_values` and the noisy `readings`. Those two are
+        flat arrays, ordered by time and then by probe.
+
+    Raises:
+        InputError: If the problem, a value or the noise is invalid.
+        ConvergenceError: If the solve fails.
     """
     if not 0 <= noise < np.inf:
         raise InputError(f"noise = {noise} is no standard deviation. Give a number from 0 up.")

@@ -39,14 +39,30 @@ _ONE_IN_A_THOUSAND = np.array([-3.09, 3.09])  # as standard normal scores
 
 
 class Model:
-    """An equation F(u, dudt, t; v) = 0 for 0 < t <= `end`, with its unknowns and readings.
+    """A PDE in weak form, F(u, dudt, t; v) = 0, with its unknowns, their priors and the readings.
 
-    Without `end` it is steady. With `start="steady"` it begins from the steady state at t = 0. Under a
-    `symmetry`, "cylindrical" or "spherical", x[0] is the radius, and dx and ds are the true measures.
+    Declare the unknowns, give the `equation` in UFL, add conditions and `readings`, and pass `problem()` to a
+    verb such as `calibrate`. Every rank must make the same calls, with the same readings.
 
-    `space` is a scalar, vector or mixed space of Lagrange elements, whose parts have these `names`; or a
-    mesh, which gets elements of `degree` (default 1). `u`, `dudt`, `v` and `t` are the UFL objects to write F
-    in. Every rank makes the same calls, with the same readings.
+    Two kinds of argument recur. A *value* is a number, a UFL expression, or a function of x (3, n). *Facets*
+    are this rank's facet indices, or a test of x (3, n) that selects the exterior facets where it holds.
+
+    Args:
+        space: A scalar, vector or mixed space of Lagrange elements, or a mesh to make a scalar one on.
+        end: The end of the time interval 0 < t <= end. Without it the problem is steady.
+        step: A fixed time step. By default the steps are chosen to meet the solver's tolerance.
+        degree: The degree of the elements, if `space` is a mesh. The default is 1.
+        name: The model's name in reports, studies and comparisons.
+        start: "steady" to begin from the steady state at t = 0.
+        symmetry: "cylindrical" or "spherical". Then x[0] is the radius, and dx and ds include its weight.
+        names: The names of a mixed space's parts. By default they are u0, u1 and so on.
+
+    Attributes:
+        space: The function space of the solution.
+        u: The solution, for use in UFL.
+        dudt: Its time derivative.
+        v: The test function.
+        t: The time.
     """
 
     def __init__(
@@ -93,7 +109,15 @@ class Model:
         self._stated = Statement(base, self.v, symbols)
 
     def parameter(self, name: str, prior: Any) -> ufl.Constant:
-        """An unknown number. `prior` is a continuous chaospy distribution, independent of all others."""
+        """Declare an unknown scalar parameter.
+
+        Args:
+            name: Its name in the results.
+            prior: A continuous scalar chaospy distribution, independent of all other priors.
+
+        Returns:
+            The parameter, for use in UFL.
+        """
         self._check_name(name, "parameters")
         law = self._prior(prior, f"parameters.{name}", self._distributions)
         self._distributions[name] = prior
@@ -112,7 +136,19 @@ class Model:
         modes: int | None = None,
         variance: float | None = None,
     ) -> ufl.Coefficient:
-        """An unknown zero-mean Gaussian field, cut to `modes` or to a share of its `variance` (0.95)."""
+        """Declare an unknown zero-mean Gaussian random field, as a truncated Karhunen-Loeve expansion.
+
+        Args:
+            name: Its name in the results.
+            kernel: Its covariance: "squared_exponential", "exponential", "matern32" or "matern52".
+            std: Its standard deviation before truncation.
+            length: Its correlation length, or one for each axis.
+            modes: The number of modes to keep.
+            variance: The share of the variance to keep, in place of `modes`. The default is 0.95.
+
+        Returns:
+            The field, for use in UFL.
+        """
         self._check_name(name, "fields")
         key, gdim = f"fields.{name}", self._domain.gdim
         entry = inputs.validated(
@@ -130,14 +166,30 @@ class Model:
         return handle
 
     def series(self, times: ArrayLike, values: ArrayLike) -> ufl.Constant:
-        """A measured history that covers 0 to `end`, interpolated linearly."""
+        """Declare a known function of time, which is interpolated linearly between measurements.
+
+        Args:
+            times: Increasing times (count,) that cover 0 to `end`.
+            values: The values (count,) at those times.
+
+        Returns:
+            The function, for use in UFL.
+        """
         handle = Scalar(self.space, "series")
         self._stated.symbols[handle] = history_of("series", times, values, self._end)
         return handle
 
     def map(self, points: ArrayLike, values: ArrayLike) -> ufl.Coefficient:
-        """Known `values` at `points` (count, gdim), interpolated linearly. With fewer columns, they are the
-        first coordinates. A Function of your own is known data too.
+        """Declare a known function of space, which is interpolated linearly between points.
+
+        Data that are already a DOLFINx Function can be used in the form as they are.
+
+        Args:
+            points: The points (count, gdim). Fewer columns stand for the first coordinates alone.
+            values: The values (count,) at those points.
+
+        Returns:
+            The function, for use in UFL.
         """
         key, data = f"map[{len(self._stated.base.data) + 1}]", self._stated.base.data
         x, known = inputs.real_array(points, f"{key}.points"), inputs.real_array(values, f"{key}.values")
@@ -158,9 +210,18 @@ class Model:
         return handle
 
     def store(self, name: str, *, capacity: Any, initial: Any = 0.0, source: Any = 0.0) -> ufl.Constant:
-        """A well-mixed body: capacity d(level)/dt = source - what it gives the mesh where you `join` it.
+        """Declare a well-mixed body, such as a tank, whose one level is solved for along with u.
 
-        A `source` that depends on the level is a function of it. The level is returned, and is a sensor too.
+        It obeys capacity d(level)/dt = source - the inflow that it gives the mesh where you `join` it.
+
+        Args:
+            name: Its name in the results.
+            capacity: The factor of d(level)/dt, as a number or a UFL expression.
+            initial: The level at t = 0, likewise.
+            source: The inflow from outside, likewise, or a function that takes the level and returns that.
+
+        Returns:
+            The level, for use in UFL, or as a sensor among the points of `readings` or `probes`.
         """
         self._check_name(name, "stores")
         handle = Scalar(self.space, name)
@@ -174,8 +235,13 @@ class Model:
     def join(
         self, store: ufl.Constant, *, on: Where, transfer: Value | None = None, component: Which = None
     ) -> None:
-        """On these facets u equals the store's level; or with a `transfer`, the inflow is transfer (level -
-        u).
+        """Couple a store to the solution on some facets.
+
+        Args:
+            store: What `store` returned.
+            on: The facets.
+            transfer: A value h that makes the inflow h (level - u). Without it, u equals the level there.
+            component: The one scalar part of a vector or mixed space, by name or as for `space.sub`.
         """
         if id(store) not in self._stores:
             raise InputError(f"join({shown(store)}): give what this model's `store` returned.")
@@ -192,11 +258,28 @@ class Model:
         )
 
     def through(self, on: Where, *, name: str | None = None) -> Part:
-        """A sensor of the total inflow through these facets, to stand among points."""
+        """Make a sensor of the total inflow through some facets.
+
+        Args:
+            on: The facets.
+            name: Its name in the results. By default the sensors are numbered.
+
+        Returns:
+            The sensor, to list among the points of `readings` or `probes`.
+        """
         return self._part("through", name, self._facets(on, "through.on"))
 
     def over(self, cells: Where | None = None, *, on: Where | None = None, name: str | None = None) -> Part:
-        """A sensor of the mean over `cells` (indices, or a test of their midpoints), or `on` some facets."""
+        """Make a sensor of the mean over some cells, or over some facets.
+
+        Args:
+            cells: This rank's cell indices, or a test of the cells' midpoints (3, n).
+            on: The facets, in place of `cells`.
+            name: Its name in the results. By default the sensors are numbered.
+
+        Returns:
+            The sensor, to list among the points of `readings` or `probes`.
+        """
         if (cells is None) == (on is None):
             raise InputError("over: give either cells, or facets as `on`.")
         if on is not None:
@@ -206,13 +289,20 @@ class Model:
         )
 
     def equation(self, form: ufl.Form | ufl.equation.Equation) -> None:
-        """Set the residual F, signed so that dudt * v has a positive factor. `a == L` means F = a - L."""
+        """Set the weak form of the equation.
+
+        Args:
+            form: The residual F, or `a == L` for F = a - L. It must be linear in `v`, and signed so that
+                dudt * v has a positive factor.
+        """
         self._stated.form = residual_form(form)
 
     def initial(self, value: Value, *, component: Which = None) -> None:
-        """Set u at t = 0, which is otherwise zero.
+        """Set the initial condition, which is otherwise zero.
 
-        A `component` is a number, as for `space.sub`, or a name.
+        Args:
+            value: The value of u at t = 0, which is interpolated at the nodes.
+            component: The part of a vector or mixed space, by name or as for `space.sub`. By default all.
         """
         new = self._by_component("initial", Support("cells", self._domain.all_cells()), value, component)
         self._stated.initial = list(
@@ -220,13 +310,25 @@ class Model:
         )
 
     def dirichlet(self, value: Value, *, on: Where, component: Which = None) -> None:
-        """Fix u on this rank's facet indices, or on the exterior facets where a test of x (3, n) holds."""
+        """Add a Dirichlet boundary condition. Where two meet, the later one holds.
+
+        Args:
+            value: The value of u, which may depend on x, t and the unknowns.
+            on: The facets. A test must hold at every vertex of a facet.
+            component: The part of a vector or mixed space, by name or as for `space.sub`. By default all.
+        """
         key = f"dirichlet[{len({pending.key for pending in self._stated.dirichlet}) + 1}]"
         facets = Support("facets", inputs.facet_array(on, self._domain, f"{key}.on"))
         self._stated.dirichlet += self._by_component(key, facets, value, component)
 
     def point_source(self, rate: Value, *, at: ArrayLike, component: Which = None) -> None:
-        """Add an inflow, or a force, at a fixed point: the term -rate * v(at) joins F."""
+        """Add an inflow or a force at a fixed point, as the term -rate * v(at) in F.
+
+        Args:
+            rate: The value of the inflow or the force.
+            at: The point (gdim,).
+            component: The part of a vector or mixed space, by name or as for `space.sub`. By default all.
+        """
         key = f"point_source[{len({pending.key for pending in self._stated.point_sources}) + 1}]"
         points = Support("points", inputs.point_array(at, self._domain.gdim, f"{key}.at"))
         self._stated.point_sources += self._by_component(key, points, rate, component)
@@ -241,11 +343,18 @@ class Model:
         measures: ufl.core.expr.Expr | None = None,
         correlation_time: float | ufl.Constant | None = None,
     ) -> None:
-        """Add readings: `values` is a table (times, points), or has one point and time each. NaN is a gap.
+        """Add a set of observations with Gaussian noise, to calibrate on.
 
-        `noise` is a std, an array of them, or a parameter. `measures` is what a sensor reads, by default u.
-        Among the `points` may be what `through`, `over` and `store` return. A steady model has None for
-        `times`.
+        Args:
+            points: The sensors: points (count, gdim), among which may be what `through`, `over` and `store`
+                return.
+            times: The times of the readings, or None in a steady model.
+            values: A table (times, points), or a flat list with one point and one time for each value. NaN
+                marks a missing reading.
+            noise: The noise's std: a number, an array that broadcasts to `values`, or a positive parameter.
+            measures: What a sensor reads, as a scalar UFL expression. The default is u, if that is scalar.
+            correlation_time: A number or a positive parameter tau, which gives the noise at one sensor the
+                correlation exp(-|t - t'| / tau). By default the noise is independent.
         """
         key = f"readings[{len(self._stated.readings) + 1}]"
         memory = correlation_time
@@ -273,7 +382,15 @@ class Model:
         self._stated.update(notices=(*self._stated.base.notices, *notices))
 
     def discrepancy(self, *, variance: Any, strength: Any) -> None:
-        """Add model error, with chaospy priors for its variance and its correlation strength on each axis."""
+        """Add a Gaussian-process model discrepancy to the readings, as in Kennedy and O'Hagan (2001).
+
+        It has zero mean, and is independent between times. Its covariance in space is
+        variance * exp(-sum_a strength_a (x_a - x'_a)^2), and those hyperparameters are calibrated too.
+
+        Args:
+            variance: The prior of the variance, as a positive chaospy distribution.
+            strength: The prior of each axis's strength, likewise. A strength is one over a squared length.
+        """
         laws = {}
         for name, prior in (("variance", variance), ("strength", strength)):
             laws[name] = self._prior(prior, f"discrepancy.{name}", {})
@@ -281,9 +398,12 @@ class Model:
         self._stated.update(discrepancy=Discrepancy(**laws))
 
     def probes(self, points: Any = None, times: ArrayLike | None = None, *, measures: Any = None) -> None:
-        """Set where results are reported, and when fields are kept (by default at the end).
+        """Set where and when results are reported.
 
-        `points` and `measures` are as for `readings`.
+        Args:
+            points: The probes, given like the points of `readings`. By default there are none.
+            times: The times at which the probes are read and whole fields are kept. The default is the end.
+            measures: What a probe reads, as a scalar UFL expression. By default it reads every field.
         """
         gdim, places = self._domain.gdim, Places(np.empty((0, self._domain.gdim)), (), np.empty(0, dtype=int))
         places = places if points is None else places_of(points, self._stores, gdim, "probes.points")
@@ -298,16 +418,16 @@ class Model:
         )
 
     def solver(self, **settings: Any) -> None:
-        """Set the keys of a case file's [solver] table. The others return to their defaults."""
+        """Set keys of a case file's [solver] table, such as `tolerance`. The others take their defaults."""
         self._stated.update(solver=inputs.validated(sections.Solver, "solver", **settings).settings())
 
     def sampler(self, **settings: Any) -> None:
-        """Set the keys of a case file's [sampler] table. The others return to their defaults."""
+        """Set keys of a case file's [sampler] table, such as `samples`. The others take their defaults."""
         entry = inputs.validated(sections.Sampler, "sampler", **settings)
         self._stated.update(sampler=SamplerSettings(**dict(entry)))
 
     def problem(self) -> Problem:
-        """What the verbs take. It keeps the values that Constants and Functions have now."""
+        """Return the problem that the verbs take, with the values that Constants and Functions have now."""
         return self._stated.problem()
 
     def _check_name(self, name: str, section: str) -> None:

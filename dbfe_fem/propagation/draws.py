@@ -109,13 +109,18 @@ class DrawByDraw:
         with self._stopwatch.phase("draws"):
             while True:
                 stage("Drawing from the prior", 0.85, is_counted=not count)
-                more = max(_FEWEST_DRAWS, count)
-                cube = np.stack([engine.random(more // GROUPS) for engine in engines], axis=1)
-                # Scatter cannot tell of a tail that no draw has reached.
-                scores, weights = widened(_scores(cube.reshape(more, -1)), 1 + 1 / len(pde.unknowns))
-                draws = pde.unknowns.from_scores(scores)
-                tally.add(self.runner.trajectories(draws, more, self.grid, times, reduced), weights)
-                count, weight = count + more, weight + weights.sum()
+                for _ in range(max(1, count // _FEWEST_DRAWS)):
+                    cube = np.stack([engine.random(_FEWEST_DRAWS // GROUPS) for engine in engines], axis=1)
+                    # Scatter cannot tell of a tail that no draw has reached.
+                    scores, weights = widened(
+                        _scores(cube.reshape(_FEWEST_DRAWS, -1)), 1 + 1 / len(pde.unknowns)
+                    )
+                    draws = pde.unknowns.from_scores(scores)
+                    tally.add(
+                        self.runner.trajectories(draws, _FEWEST_DRAWS, self.grid, times, reduced), weights
+                    )
+                    count += _FEWEST_DRAWS
+                    weight += weights.sum()
                 whole = float(np.hypot(error, tally.error(self.runner.simulator.output_times)))
                 log.info("%d draws: error %.3g of the std", count, whole)
                 if whole <= self._tolerance or error >= self._tolerance or self.cost(2 * count) > budget:

@@ -1,7 +1,8 @@
-"""The few fields that the coefficient ODEs are solved on, draw by draw.
+"""The reduced basis for Galerkin projection: POD modes of simulator runs, and of the sensors' adjoints.
 
-They are the eigenfields of some simulator runs, and the sensors' adjoint fields. With both, the error at the
-sensors is the product of two errors: that of the solution, and that of the adjoint.
+The proper orthogonal decomposition (POD) is computed by the method of snapshots (Sirovich, 1987). The basis
+is goal-oriented: with the adjoint fields in it, the error at the sensors is the product of two errors, that
+of the solution and that of the adjoint.
 """
 
 from contextlib import suppress
@@ -22,21 +23,30 @@ from dbfe_fem.simulator.runs import Simulator
 from dbfe_fem.simulator.time_grid import TimeGrid
 from dbfe_fem.stochastic.unknowns import Values, select
 
-_MOST_NUMBERS = 40_000_000
-"""In the snapshots, and in the basis."""
-_STATES_A_RUN = 24
-_MOST_STATES = 500
-"""That are compared with each other at once."""
-_ROUND_OFF = 1e-7
+_MAX_ENTRIES = 40_000_000
+"""The most floats in the snapshots, and likewise in the basis. It holds each to about 320 MB."""
+_SNAPSHOTS_PER_RUN = 24
+"""The number of times, spread evenly over the steps, at which a training run is kept if memory allows."""
+_MAX_POD_COLUMNS = 500
+"""Snapshots are compressed once there are more than this many, since a POD costs the cube of their number."""
+_RANK_TOLERANCE = 1e-7
+"""The relative singular value below which a direction is round-off: a Gram matrix keeps half the digits."""
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A reduced model of at most `most` fields of either kind, from so many simulator `runs`.
+    """The settings of a reduced model's offline stage.
 
-    `tolerance` is for its coefficients and its adjoint fields, which are of the level `adjoints`; if
-    that is None, there are none. `state_tolerance` is for its eigenfields. With `patches`, a coefficient that
-    holds a random field is taken on so many.
+    Attributes:
+        runs: The number of simulator runs that give the snapshots.
+        tolerance: The relative error allowed in the PDE's coefficients, its nonlinear terms, and the POD of
+            the adjoint fields.
+        state_tolerance: The relative error allowed in the POD of the snapshots.
+        most: The largest number of POD modes of the snapshots, and likewise of the adjoint fields.
+        adjoints: The level of detail of `adjoint_fields`, or None for a basis without them.
+        adjoint_runs: The number of runs at which adjoint fields are computed, if the operator is uncertain.
+        patches: The number of patches on which a coefficient that holds a random field is averaged. With 0,
+            it is fitted by regression like any other.
     """
 
     runs: int
@@ -49,34 +59,76 @@ class Recipe:
 
     @classmethod
     def of_level(cls, level: int, runs: int) -> "Recipe":
-        """Each level is ten times as precise. A draw's cost goes as the cube of the fields."""
-        return cls(runs, 1e-2 * 0.1**level, 1e-2 * 0.1**level, 60 + 30 * level, level, max(1, level))
+        """Return the recipe for so many `runs` at a `level` from 0 up, whose tolerances are 0.01 / 10^level.
+
+        The size of the basis grows slowly with the level, because a reduced solve costs its cube.
+        """
+        tolerance = 1e-2 * 0.1**level
+        return cls(
+            runs=runs,
+            tolerance=tolerance,
+            state_tolerance=tolerance,
+            most=60 + 30 * level,
+            adjoints=level,
+            adjoint_runs=max(1, level),
+        )
 
     @classmethod
     def for_many_modes(cls, level: int, effort: int) -> "Recipe":
-        """No few fields span the runs, so the counts decide, and not the tolerances."""
-        return cls(18 * effort * level, 1e-3, 1e-4, 80 + 70 * level, 1, 3 * effort * level, 1024 * 4**level)
+        """Return the recipe for a random field with many Karhunen-Loeve modes.
+
+        The singular values of such snapshots decay slowly, so the counts decide and not the tolerances.
+
+        Args:
+            level: The level of accuracy, from 1 up.
+            effort: A factor on the numbers of simulator runs and of adjoint runs.
+        """
+        return cls(
+            runs=12 * effort * level,
+            tolerance=1e-3,
+            state_tolerance=1e-4,
+            most=80 + 70 * level,
+            adjoints=1,
+            adjoint_runs=3 * effort * level // 2,
+            patches=1024 * 4**level,
+        )
 
     def without_adjoints(self, runs: int) -> "Recipe":
-        """The eigenfields then have to be about as precise as both kinds were together."""
+        """Return this recipe for so many `runs` and no adjoint fields.
+
+        The snapshots' POD gets a finer tolerance, since its error is no longer multiplied by the adjoint's.
+        """
         return replace(self, runs=runs, state_tolerance=self.state_tolerance / 100, adjoints=None)
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshots:
-    """The training `runs` at some `times`."""
+    """The states of the training runs.
+
+    Attributes:
+        runs: The runs that succeeded, in batches.
+        times: The times (times,) at which their states are kept.
+    """
 
     runs: list[Trajectories]
     times: Array
 
     def state(self, row: int, time: int) -> Array:
+        """Return the solution (size,) for the training draw `row`, at `times[time]`."""
         run = next(run for run in self.runs if row in run.rows)
         return run.fields @ run.states[time, np.searchsorted(run.rows, row)]
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedBasis:
-    """The first `held` of the `fields` (size, w) live on the Dirichlet nodes alone; the rest vanish there."""
+    """A reduced basis of w fields.
+
+    Attributes:
+        fields: The basis (size, w).
+        held: The number of leading fields that lift the Dirichlet data. They are zero except on the
+            Dirichlet nodes, where the other fields vanish.
+        snapshots: The training runs that the basis was made from.
+    """
 
     fields: Array
     held: int
@@ -84,101 +136,139 @@ class ReducedBasis:
 
 
 def reduced_basis(runner: Runner, grid: TimeGrid, draws: Values, recipe: Recipe) -> ReducedBasis:
-    """From the first of the draws. Collective."""
-    pde, fixed, size = runner.pde, runner.pde.fixed[:, None], runner.pde.space.global_size
-    most, tolerance = min(recipe.most, _MOST_NUMBERS // (2 * size)), recipe.state_tolerance
-    kept = int(np.clip(_MOST_NUMBERS / (recipe.runs * size), 3, _STATES_A_RUN))
-    times = grid.times[
-        evenly(len(grid.times), _STATES_A_RUN if runner.suits_block(grid, recipe.runs) else kept)
-    ]
+    """Run the simulator at some training draws, and build a reduced basis from the snapshots. Collective.
+
+    Args:
+        runner: Runs the full-order model.
+        grid: The time steps of the runs.
+        draws: The training draws of the unknowns, by name. The first `recipe.runs` are run.
+        recipe: The tolerances and the limits on the size.
+
+    Returns:
+        The basis, with its snapshots.
+
+    Raises:
+        ConvergenceError: If every run fails.
+    """
+    pde = runner.pde
+    is_dirichlet = pde.fixed[:, None]
+    size = pde.space.global_size
+    max_rank = min(recipe.most, _MAX_ENTRIES // (2 * size))
+    tolerance = recipe.state_tolerance
+
+    affordable = int(np.clip(_MAX_ENTRIES / (recipe.runs * size), 3, _SNAPSHOTS_PER_RUN))
+    # A block keeps its states as coordinates on a few fields, which take little memory.
+    per_run = _SNAPSHOTS_PER_RUN if runner.suits_block(grid, recipe.runs) else affordable
+    times = grid.times[evenly(len(grid.times), per_run)]
     first = select(draws, slice(recipe.runs))
     runs = list(runner.trajectories(first, recipe.runs, grid, times, precision=Precision(tolerance)))
     if not runs:
         raise ConvergenceError("the simulator failed at every draw that was tried")
     snapshots = Snapshots(runs, times)
-    # An offset, such as 300 K, is kept whole and apart, so that it costs no accuracy.
+
+    # An offset, such as 300 K, is kept whole and out of the POD, so that it costs no accuracy.
     offset = snapshots.state(runs[0].rows[0], 0)[:, None]
-    changes = _changes(pde, runs, offset, tolerance, most)
-    on_walls = _leading(pde, changes * fixed, _ROUND_OFF, most) if pde.has_fixed else changes[:, :0]
-    held = _span(pde, offset * fixed, on_walls)
-    eigenfields = _leading(pde, changes * ~fixed, tolerance, most)
-    adjoints = _adjoints(runner.simulator, grid, draws, snapshots, recipe, most)
-    free = _span(pde, pde.meter_fields, offset * ~fixed, eigenfields, adjoints)
+    centred = _centred_snapshots(pde, runs, offset, tolerance, max_rank)
+    boundary_modes = (
+        _pod(pde, centred * is_dirichlet, _RANK_TOLERANCE, max_rank) if pde.has_fixed else centred[:, :0]
+    )
+    lifting = _orthonormalise(pde, offset * is_dirichlet, boundary_modes)
+    state_modes = _pod(pde, centred * ~is_dirichlet, tolerance, max_rank)
+    adjoint_modes = _adjoints(runner.simulator, grid, draws, snapshots, recipe, max_rank)
+    free = _orthonormalise(pde, pde.meter_fields, offset * ~is_dirichlet, state_modes, adjoint_modes)
     if pde.space.constraints:
-        free = _with_partners(runner.simulator, grid, select(draws, int(runs[0].rows[0])), offset[:, 0], free)
-    return ReducedBasis(np.hstack([held, free]), held.shape[1], snapshots)
+        draw = select(draws, int(runs[0].rows[0]))
+        free = _with_supremizers(runner.simulator, grid, draw, offset[:, 0], free)
+    return ReducedBasis(np.hstack([lifting, free]), lifting.shape[1], snapshots)
 
 
-def _with_partners(simulator: Simulator, grid: TimeGrid, draw: Values, u: Array, fields: Array) -> Array:
-    """No solution tells what a pressure does, since all obey its constraint. So each pressure gets a field of
-    its own, and a partner that it pushes on: the answer to a source of that shape in the constraint.
+def _with_supremizers(simulator: Simulator, grid: TimeGrid, draw: Values, u: Array, fields: Array) -> Array:
+    """Enrich the basis of a saddle-point problem, so that the reduced one is inf-sup stable.
+
+    Every snapshot obeys the constraint, so a basis of snapshots leaves the pressure undetermined. Here the
+    pressures get fields of their own, and each adds the response to a source of its shape in the constraint.
+    That response plays the part of a supremizer (Rozza and Veroy, 2007), but comes from the whole Jacobian.
     """
-    pde, instant = simulator.pde, grid.stages[-1]
+    pde = simulator.pde
+    instant = grid.stages[-1]
     dofs = np.concatenate([pde.space.dofs[name] for name in pde.space.constraints])
-    is_constraint = np.isin(np.arange(pde.space.size), dofs)[:, None]
-    pressures = _span(pde, fields * is_constraint)
+    is_pressure = np.isin(np.arange(pde.space.size), dofs)[:, None]
+    pressures = _orthonormalise(pde, fields * is_pressure)
     pde.block_solver().factorise(simulator.stepper(draw).linearised(u, instant, instant.length)[1])
-    partners = pde.block_solver().solve(pde.assembler.mass @ pressures)
-    return np.hstack([_span(pde, fields * ~is_constraint, partners * ~is_constraint), pressures])
+    supremizers = pde.block_solver().solve(pde.assembler.mass @ pressures)
+    return np.hstack([_orthonormalise(pde, fields * ~is_pressure, supremizers * ~is_pressure), pressures])
 
 
-def _changes(
-    pde: Discretisation, runs: list[Trajectories], offset: Array, tolerance: float, most: int
+def _centred_snapshots(
+    pde: Discretisation, runs: list[Trajectories], offset: Array, tolerance: float, max_rank: int
 ) -> Array:
-    """Fields that vary as the runs do about the offset, each run scaled to the same size."""
-    changes = np.empty((pde.space.size, 0))
+    """Return a matrix (size, columns) with the same POD as the snapshots less the `offset`.
+
+    Each run is scaled to the same norm. The matrix is compressed as it grows, as in an incremental POD.
+    """
+    centred = np.empty((pde.space.size, 0))
+    runs_at_once = _MAX_POD_COLUMNS // _SNAPSHOTS_PER_RUN
     for run in runs:
         times, rows, width = run.states.shape
         if isinstance(run.fields, np.ndarray) and width < times * rows:
-            # Orthonormal already, so the work is all on their coordinates.
+            # The fields are orthonormal already, so the work is all on their coordinates.
             states = run.states - np.linalg.lstsq(pde.gram(run.fields), pde.gram(run.fields, offset))[0].T
             states /= np.linalg.norm(states, axis=(0, 2), keepdims=True) + 1e-300
-            own = [run.fields @ np.linalg.qr(states.reshape(-1, width), mode="r").T]
+            blocks = [run.fields @ np.linalg.qr(states.reshape(-1, width), mode="r").T]
         else:
-            own = [u / (pde.rms(u) + 1e-300) for u in run.nodal().swapaxes(0, 1) - offset]
-        for start in range(0, len(own), _MOST_STATES // _STATES_A_RUN):
-            if changes.shape[1] > _MOST_STATES:
-                changes = _leading(pde, changes, tolerance / 10, 2 * most)
-            changes = np.hstack([changes, *own[start : start + _MOST_STATES // _STATES_A_RUN]])
-    return changes
+            blocks = [u / (pde.rms(u) + 1e-300) for u in run.nodal().swapaxes(0, 1) - offset]
+        for start in range(0, len(blocks), runs_at_once):
+            if centred.shape[1] > _MAX_POD_COLUMNS:
+                centred = _pod(pde, centred, tolerance / 10, 2 * max_rank)
+            centred = np.hstack([centred, *blocks[start : start + runs_at_once]])
+    return centred
 
 
 def _adjoints(
-    simulator: Simulator, grid: TimeGrid, draws: Values, snapshots: Snapshots, recipe: Recipe, most: int
+    simulator: Simulator, grid: TimeGrid, draws: Values, snapshots: Snapshots, recipe: Recipe, max_rank: int
 ) -> Array:
-    pde, rows = simulator.pde, np.concatenate([run.rows for run in snapshots.runs])
-    kept, middle, level = np.empty((pde.space.size, 0)), len(snapshots.times) // 2, recipe.adjoints
+    """Return the POD modes (size, rank) of the sensors' adjoint fields, linearised midway through some runs.
+
+    A run whose adjoint solve fails is left out.
+    """
+    pde = simulator.pde
+    modes = np.empty((pde.space.size, 0))
+    level = recipe.adjoints
     if level is None:
-        return kept
+        return modes
+    rows = np.concatenate([run.rows for run in snapshots.runs])
+    middle = len(snapshots.times) // 2
     is_uncertain = pde.terms.operator_is_uncertain(pde.unknowns.columns.keys())
     for row in rows[evenly(len(rows), recipe.adjoint_runs if is_uncertain else 1)].tolist():
-        state, fields = snapshots.state(row, middle), np.empty((pde.space.size, 0))
+        state = snapshots.state(row, middle)
+        fields = np.empty((pde.space.size, 0))
         with suppress(ConvergenceError), counted("the sensors' adjoint fields"):
             stepper = simulator.stepper(select(draws, row))
-            for block in adjoint_fields(
-                stepper, pde.block_solver(), grid, state, snapshots.times[middle], level
-            ):
-                fields = _leading(pde, np.hstack([fields, block]), recipe.tolerance / 2, most)
-            kept = _leading(
-                pde, np.hstack([kept, fields / (pde.rms(fields) + 1e-300)]), recipe.tolerance, most
-            )
-    return kept
+            blocks = adjoint_fields(stepper, pde.block_solver(), grid, state, snapshots.times[middle], level)
+            for block in blocks:
+                fields = _pod(pde, np.hstack([fields, block]), recipe.tolerance / 2, max_rank)
+            normalised = fields / (pde.rms(fields) + 1e-300)
+            modes = _pod(pde, np.hstack([modes, normalised]), recipe.tolerance, max_rank)
+    return modes
 
 
-def _leading(pde: Discretisation, fields: Array, tolerance: float, most: int) -> Array:
-    """The leading eigenfields of some fields, each as long as its share of them."""
+def _pod(pde: Discretisation, fields: Array, tolerance: float, max_rank: int) -> Array:
+    """Return the leading POD modes of `fields` (size, count), each scaled by its singular value.
+
+    Unless `max_rank` binds, the modes left out hold at most the share `tolerance`^2 of the energy.
+    """
     gram = pde.gram(fields)
     return fields @ on_root(
-        pde.comm, lambda: leading_eigenvectors(gram, tolerance * np.trace(gram) ** 0.5)[:, :most]
+        pde.comm, lambda: leading_eigenvectors(gram, tolerance * np.trace(gram) ** 0.5)[:, :max_rank]
     )
 
 
-def _span(pde: Discretisation, *groups: Array) -> Array:
-    """Orthonormal fields that span all the groups."""
+def _orthonormalise(pde: Discretisation, *groups: Array) -> Array:
+    """Return an orthonormal basis (size, rank) of the span of all the groups of fields."""
     fields = np.hstack(groups)
     # A Gram matrix resolves half the digits; the second pass makes the fields orthonormal to the rest.
     for _ in range(2):
-        fields = _leading(pde, _normalised(pde, fields), _ROUND_OFF, fields.shape[1])
+        fields = _pod(pde, _normalised(pde, fields), _RANK_TOLERANCE, fields.shape[1])
     return _normalised(pde, fields)
 
 

@@ -1,8 +1,11 @@
-"""Hyper-reduction: the nonlinear terms of a reduced model, from their values at a sample of the sites.
+"""Hyper-reduction: a reduced model's nonlinear terms are integrated at a sample of the quadrature points.
 
-Sites are drawn by their leverage on the fields, so the sample is a quadrature rule with positive weights, and
-diffusion stays definite. The rule is then changed as little as will make it exact for some snapshots that
-span the others.
+The points, or sites, are drawn by their leverage scores on the basis, and weighted by one over their
+inclusion probabilities. That is a quadrature rule with positive weights, so diffusion stays definite. The
+rule then gets the minimum-norm correction that makes it exact for some snapshots that span the others.
+
+It resembles energy-conserving sampling and weighting (Farhat, Avery, Chapman and Cortial, 2014) and empirical
+cubature (Hernandez, Caicedo and Ferrer, 2017), but those choose their points greedily.
 """
 
 from dataclasses import dataclass
@@ -23,26 +26,39 @@ from dbfe_fem.simulator.nonlinear import Hyperreduced, Nonlinear, given_at
 from dbfe_fem.stochastic.unknowns import Values, select
 from dbfe_fem.symbolic.state import Slot, slot_of
 
-_LEAST_SNAPSHOTS = 600
-_VALUES_A_SNAPSHOT = 3
-"""The sample holds at least so many values for each snapshot that it is made exact for."""
+_MIN_SNAPSHOTS = 600
+"""The smallest number of training snapshots. They are cheap, since most are evaluated only at the sample."""
+_VALUES_PER_CONSTRAINT = 3
+"""The fewest sampled integrand values for each snapshot that is made exact. It keeps the correction small."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Snapshots:
-    """Reduced `states` and `rates` (count, w), and the `values` of the unknowns and the time at each."""
+class _TrainingSet:
+    """The snapshots that a reduced quadrature rule is trained on.
+
+    Attributes:
+        states: The reduced states (count, w).
+        rates: Their time derivatives (count, w).
+        values: The unknowns and the time of each, by name.
+    """
 
     states: Array
     rates: Array
     values: Values
 
-    def __getitem__(self, rows: Array) -> "_Snapshots":
-        return _Snapshots(self.states[rows], self.rates[rows], select(self.values, rows))
+    def __getitem__(self, rows: Array) -> "_TrainingSet":
+        return _TrainingSet(self.states[rows], self.rates[rows], select(self.values, rows))
 
 
 @dataclass(frozen=True, eq=False)
-class _Sample:
-    """Some `places`. By slot, `trials` (sites, w) hold the fields there, and `tests` (sites, w) the rule."""
+class _ReducedQuadrature:
+    """The reduced quadrature rule of one kernel. A slot is a field's value, or one of its derivatives.
+
+    Attributes:
+        places: The sampled sites.
+        trials: By slot, the basis (sites, w) at the sites.
+        tests: By slot, the weights (sites, w) that take an integrand's values to the reduced residual.
+    """
 
     places: Places
     trials: dict[Slot, Array]
@@ -52,130 +68,162 @@ class _Sample:
 def hyperreduced(
     pde: Discretisation, terms: Nonlinear, basis: ReducedBasis, draws: Values, count: int, tolerance: float
 ) -> Hyperreduced:
-    """The simulator's nonlinear `terms` on a basis, learnt at `count` training draws. Collective."""
-    snapshots = _snapshots(pde, basis, draws, count)
-    samples = [
-        _sampled(pde, kernel, places, basis.fields, snapshots, tolerance)
+    """Project the nonlinear terms on a reduced basis, with a reduced quadrature rule for each. Collective.
+
+    Args:
+        pde: The full-order discretisation.
+        terms: Its nonlinear terms, on the whole mesh.
+        basis: The reduced basis, with the snapshots that it was made from.
+        draws: The training draws of the unknowns, by name.
+        count: The number of training draws.
+        tolerance: The error with which the snapshots that are made exact must span the others, relative to
+            the variation of the integrands about their mean.
+
+    Returns:
+        The terms as a function of the reduced state, whose cost does not depend on the mesh.
+    """
+    training = _training_set(pde, basis, draws, count)
+    rules = [
+        _reduced_quadrature(pde, kernel, places, basis.fields, training, tolerance)
         for kernel, places in zip(terms.kernels, terms.places, strict=True)
     ]
-    size = sum(sample.places.count * len(sample.trials) for sample in samples)
-    dofs, keys, start = list[dict[Slot, Array]](), [], 0
-    for kernel, sample in zip(terms.kernels, samples, strict=True):
-        numbers = start + np.arange(sample.places.count * len(sample.trials))
-        dofs.append(dict(zip(sample.trials, numbers.reshape(len(sample.trials), -1, 1), strict=True)))
+
+    # Each slot at each site is a dof of its own, so that the full model's kernels serve unchanged.
+    size = sum(rule.places.count * len(rule.trials) for rule in rules)
+    dofs_by_kernel: list[dict[Slot, Array]] = []
+    entries = []
+    start = 0
+    for kernel, rule in zip(terms.kernels, rules, strict=True):
+        numbers = start + np.arange(rule.places.count * len(rule.trials))
+        dofs = dict(zip(rule.trials, numbers.reshape(len(rule.trials), -1, 1), strict=True))
+        dofs_by_kernel.append(dofs)
         start += len(numbers)
         for test, integrand in kernel.integrands.items():
-            keys += [dofs[-1][test] * size + dofs[-1][slot_of(name).in_space] for name in integrand.state]
-    pattern = np.unique(np.concatenate(keys))
+            entries += [dofs[test] * size + dofs[slot_of(name).in_space] for name in integrand.state]
+    sparsity = np.unique(np.concatenate(entries))
+
     kernels = [
         Kernel(
             kernel.integrands,
             pde.terms.scalars,
-            {slot: Shapes(numbers, np.ones((1, 1, 1))) for slot, numbers in own.items()},
-            np.ones((sample.places.count, 1)),
-            lambda rows, columns: np.searchsorted(pattern, rows.astype(np.int64) * size + columns),
+            {slot: Shapes(numbers, np.ones((1, 1, 1))) for slot, numbers in dofs.items()},
+            np.ones((rule.places.count, 1)),
+            lambda rows, columns: np.searchsorted(sparsity, rows.astype(np.int64) * size + columns),
         )
-        for kernel, sample, own in zip(terms.kernels, samples, dofs, strict=True)
+        for kernel, rule, dofs in zip(terms.kernels, rules, dofs_by_kernel, strict=True)
     ]
-    residual, jacobian = np.sum([kernel.operations for kernel in kernels], axis=0)
+    residual_cost, jacobian_cost = np.sum([kernel.operations for kernel in kernels], axis=0)
     return Hyperreduced(
         kernels,
-        [sample.places for sample in samples],
-        len(pattern),
-        (residual, jacobian),
-        np.vstack([table for sample in samples for table in sample.trials.values()]),
-        np.vstack([one.tests.get(slot, 0 * table) for one in samples for slot, table in one.trials.items()]),
-        *np.divmod(pattern, size),
+        [rule.places for rule in rules],
+        len(sparsity),
+        (residual_cost, jacobian_cost),
+        np.vstack([table for rule in rules for table in rule.trials.values()]),
+        np.vstack([rule.tests.get(slot, 0 * table) for rule in rules for slot, table in rule.trials.items()]),
+        *np.divmod(sparsity, size),
     )
 
 
-def _snapshots(pde: Discretisation, basis: ReducedBasis, draws: Values, count: int) -> _Snapshots:
-    """Each state of the training runs with its own draw, and then with others, which are cheap to vary."""
-    times, runs = basis.snapshots.times, basis.snapshots.runs
+def _training_set(pde: Discretisation, basis: ReducedBasis, draws: Values, count: int) -> _TrainingSet:
+    """Pair each state of the training runs with its own draw, and then with other draws, which is cheap."""
+    times = basis.snapshots.times
+    runs = basis.snapshots.runs
     states = np.vstack([[pde.gram(u, basis.fields) for u in run.nodal().swapaxes(0, 1)] for run in runs])
     rates = np.gradient(states, times, axis=1) if len(times) > 1 else 0 * states
-    own = np.repeat(np.concatenate([run.rows for run in runs]), len(times))
-    rows = np.append(own, np.arange(max(len(own), _LEAST_SNAPSHOTS - len(own))) % count)
-    which = np.arange(len(rows)) % len(own)
-    values = select(draws, rows) | {"t": times[which % len(times)]}
-    return _Snapshots(states.reshape(len(own), -1)[which], rates.reshape(len(own), -1)[which], values)
+    own_draws = np.repeat(np.concatenate([run.rows for run in runs]), len(times))
+    state_count = len(own_draws)
+    other_draws = np.arange(max(state_count, _MIN_SNAPSHOTS - state_count)) % count
+    draw_rows = np.append(own_draws, other_draws)
+    state_rows = np.arange(len(draw_rows)) % state_count
+    return _TrainingSet(
+        states=states.reshape(state_count, -1)[state_rows],
+        rates=rates.reshape(state_count, -1)[state_rows],
+        values=select(draws, draw_rows) | {"t": times[state_rows % len(times)]},
+    )
 
 
-def _sampled(
+def _reduced_quadrature(
     pde: Discretisation,
     kernel: Kernel,
-    whole: Places | AllSites,
+    all_sites: Places | AllSites,
     fields: Array,
-    snapshots: _Snapshots,
+    training: _TrainingSet,
     tolerance: float,
-) -> _Sample:
-    assert isinstance(whole, AllSites)
-    comm, sites = pde.comm, whole.sites
-    rows, chances = weighted_rows(sites, _leverages(pde, kernel, whole, fields), sample_size(fields.shape[1]))
+) -> _ReducedQuadrature:
+    """Sample one kernel's sites by their leverage scores, and correct the weights on the training set."""
+    assert isinstance(all_sites, AllSites)
+    comm = pde.comm
+    sites = all_sites.sites
+    leverages = _leverage_scores(pde, kernel, all_sites, fields)
+    rows, probabilities = weighted_rows(sites, leverages, sample_size(fields.shape[1]))
     names = frozenset().union(*(integrand.names for integrand in kernel.integrands.values()))
     places = pde.coefficients.places(sites, names, rows).gathered(comm)
     trials = {slot: gathered(comm, kernel.at_some(slot, fields, rows)) for slot in kernel.shapes}
-    weights = gathered(comm, sites.weights[rows]) / chances
+    weights = gathered(comm, sites.weights[rows]) / probabilities
     rule = np.vstack([weights[:, None] * trials[test] for test in kernel.integrands])
 
-    symbols = places.symbols(snapshots.values)
-    for name in filter(lambda name: name not in symbols, names):
-        symbols[name] = (
-            trials[slot_of(name).in_space]
-            @ (snapshots.rates if slot_of(name).is_rate else snapshots.states).T
-        )
-    shape = places.count, len(snapshots.states)
+    symbols = places.symbols(training.values)
+    for name in names:
+        if name not in symbols:
+            slot = slot_of(name)
+            symbols[name] = trials[slot.in_space] @ (training.rates if slot.is_rate else training.states).T
+    shape = places.count, len(training.states)
     values = without_overflow(
-        np.vstack([np.broadcast_to(one(symbols), shape) for one in kernel.integrands.values()])
+        np.vstack([np.broadcast_to(integrand(symbols), shape) for integrand in kernel.integrands.values()])
     )
+
     # Each value counts by what it adds to the residual, and each snapshot alike, however large its draw is.
-    influences = np.linalg.norm(rule, axis=1, keepdims=True)
-    lengths = np.linalg.norm(influences * values, axis=0)
-    lengths = np.maximum(lengths, 1e-3 * np.median(lengths)) + 1e-300
-    scaled = influences * values / lengths
+    row_norms = np.linalg.norm(rule, axis=1, keepdims=True)
+    column_norms = np.linalg.norm(row_norms * values, axis=0)
+    column_norms = np.maximum(column_norms, 1e-3 * np.median(column_norms)) + 1e-300
+    scaled = row_norms * values / column_norms
     allowed = tolerance * float(np.linalg.norm(scaled - scaled.mean(axis=1, keepdims=True)))
-    picks = on_root(comm, partial(skeleton, scaled, allowed))[0][: len(values) // _VALUES_A_SNAPSHOT]
-    if len(picks) and places.count < whole.global_count:
-        lacking = _exact(pde, kernel, whole, fields, snapshots[picks]) - values[:, picks].T @ rule
-        # A snapshot that leaves the equation's range at some site has nothing to teach.
-        sound = np.isfinite(lacking).all(axis=1)
-        picks, lacking = picks[sound], lacking[sound]
-        rule += influences * np.linalg.lstsq(scaled[:, picks].T, lacking / lengths[picks, None])[0]
-    return _Sample(
-        places, trials, dict(zip(kernel.integrands, np.split(rule, len(kernel.integrands)), strict=True))
-    )
+    selected = on_root(comm, partial(skeleton, scaled, allowed))[0][: len(values) // _VALUES_PER_CONSTRAINT]
+    if len(selected) and places.count < all_sites.global_count:
+        exact = _exact_residuals(pde, kernel, all_sites, fields, training[selected])
+        errors = exact - values[:, selected].T @ rule
+        # A snapshot may leave the integrand's domain at a site outside the sample.
+        is_finite = np.isfinite(errors).all(axis=1)
+        selected = selected[is_finite]
+        errors = errors[is_finite]
+        rule += row_norms * np.linalg.lstsq(scaled[:, selected].T, errors / column_norms[selected, None])[0]
+    tests = dict(zip(kernel.integrands, np.split(rule, len(kernel.integrands)), strict=True))
+    return _ReducedQuadrature(places, trials, tests)
 
 
-def _leverages(pde: Discretisation, kernel: Kernel, whole: AllSites, fields: Array) -> Array:
-    """The share that each site can have in the squares of the tests, for any combination of the fields."""
-    sites, assembler = whole.sites, pde.assembler
+def _leverage_scores(pde: Discretisation, kernel: Kernel, all_sites: AllSites, fields: Array) -> Array:
+    """Estimate the leverage scores (sites,) of the reduced test functions, up to a common factor.
+
+    The score of a site with weight w and test values b is w b^T G^+ b, where G = sum w b b^T is their Gram
+    matrix. A Gaussian sketch of a few columns stands in for the root of G^+.
+    """
+    sites = all_sites.sites
+    assembler = pde.assembler
     pattern = tuple((test, test) for test in kernel.integrands)
-    gram = total(
-        pde.comm,
-        fields.T @ (assembler.matrix(assembler.entries(sites, pattern, np.ones(sites.size))) @ fields),
-    )
-    energies, axes = on_root(pde.comm, lambda: np.linalg.eigh(gram))
-    seen = energies > 1e-12 * energies.max()
-    mixing = np.random.default_rng(0).standard_normal((int(seen.sum()), 2 * LANES))
-    sketch = fields @ (axes[:, seen] / np.sqrt(energies[seen]) @ mixing)
+    matrix = assembler.matrix(assembler.entries(sites, pattern, np.ones(sites.size)))
+    gram = total(pde.comm, fields.T @ (matrix @ fields))
+    eigenvalues, eigenvectors = on_root(pde.comm, lambda: np.linalg.eigh(gram))
+    in_range = eigenvalues > 1e-12 * eigenvalues.max()
+    gaussian = np.random.default_rng(0).standard_normal((int(in_range.sum()), 2 * LANES))
+    sketch = fields @ (eigenvectors[:, in_range] / np.sqrt(eigenvalues[in_range]) @ gaussian)
     leverages = np.zeros(sites.size)
     for rows in chunks(sites.size, sketch.shape[1]):
         for test in kernel.integrands:
-            leverages[rows] += np.sum(
-                kernel.at_some(test, sketch, np.arange(rows.start, rows.stop)) ** 2, axis=1
-            )
+            at_sites = kernel.at_some(test, sketch, np.arange(rows.start, rows.stop))
+            leverages[rows] += np.sum(at_sites**2, axis=1)
     return np.abs(sites.weights) * leverages
 
 
-def _exact(
-    pde: Discretisation, kernel: Kernel, whole: AllSites, fields: Array, snapshots: _Snapshots
+def _exact_residuals(
+    pde: Discretisation, kernel: Kernel, all_sites: AllSites, fields: Array, training: _TrainingSet
 ) -> Array:
-    """The reduced residuals (count, w), from all the sites."""
-    terms, residuals = Nonlinear([kernel], [whole], 0, kernel.operations), []
-    for rows in chunks(len(snapshots.states), 1, LANES):
-        some = snapshots[np.arange(rows.start, rows.stop)]
-        given = given_at(kernel, whole, some.values, len(some.states))
-        states = (fields @ some.states.T).T
-        rates = (fields @ some.rates.T).T if kernel.has_rates else None
+    """Return the reduced residuals (count, w) of some snapshots, integrated with the full quadrature rule."""
+    terms = Nonlinear([kernel], [all_sites], 0, kernel.operations)
+    residuals = []
+    for rows in chunks(len(training.states), 1, LANES):
+        batch = training[np.arange(rows.start, rows.stop)]
+        given = given_at(kernel, all_sites, batch.values, len(batch.states))
+        states = (fields @ batch.states.T).T
+        rates = (fields @ batch.rates.T).T if kernel.has_rates else None
         residuals.append(terms.residual([given], states, rates, np.zeros_like(states)) @ fields)
     return total(pde.comm, np.vstack(residuals))

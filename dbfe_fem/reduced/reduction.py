@@ -1,6 +1,6 @@
-"""The coefficient ODEs, dY_i/dt = <L[u], u_i>, as an ensemble that is solved draw by draw.
+"""The reduced-basis Galerkin model: the coefficient ODEs dY_i/dt = <L[u], u_i>, solved draw by draw.
 
-Unlike a chaos expansion, this needs neither smoothness in the unknowns nor few of them.
+Unlike a polynomial chaos expansion, it needs neither smoothness in the unknowns nor few of them.
 """
 
 from collections.abc import Callable
@@ -32,12 +32,24 @@ from dbfe_fem.symbolic.expression import Expression
 from dbfe_fem.symbolic.state import Slot
 
 _MOST_MODES = 600
+"""The largest number of modes in the affine approximation of one term's coefficient."""
 _MOST_NUMBERS = 20_000_000
-"""In the projected modes of one term."""
+"""The largest number of floats in the projected modes of one term."""
 
 
 def reduce(runner: Runner, grid: TimeGrid, draws: Values, count: int, recipe: Recipe) -> Ensemble:
-    """From `count` training draws, of which the first are simulated. Collective."""
+    """Build a reduced model: its basis, its projected operators and its hyper-reduction. Collective.
+
+    Args:
+        runner: What runs the simulator for the snapshots.
+        grid: The time steps.
+        draws: The training draws by name, of which the first are simulated.
+        count: The number of training draws.
+        recipe: The settings of the reduction, such as its tolerance.
+
+    Returns:
+        The reduced model, which solves a batch of draws.
+    """
     basis = reduced_basis(runner, grid, draws, recipe)
     with counted("projecting the equation"):
         terms = runner.simulator.system.nonlinear
@@ -46,21 +58,33 @@ def reduce(runner: Runner, grid: TimeGrid, draws: Values, count: int, recipe: Re
 
 
 def reduction_cost(simulator: Simulator, grid: TimeGrid, runs: int) -> float:
-    """A guess in nominal seconds. Adjoint fields and projections cost about twice what the runs do."""
+    """Estimate the nominal seconds to build a reduced model from `runs` simulator runs on that `grid`.
+
+    Adjoint fields and projections cost about twice what the runs do.
+    """
     return 3 * runs * simulator.cost(grid)
 
 
 def reduced_price(pde: Discretisation, grid: TimeGrid, width: int) -> float:
-    """A guess at one draw on so many fields, in nominal seconds. Collective."""
+    """Estimate the nominal seconds of one reduced solve on `width` basis fields. Collective."""
     sites = min(pde.comm.allreduce(pde.cells.size), sample_size(width))
     return pricing.reduced_price(pde, grid, width, sites)
 
 
 class Reduction:
-    """Coefficients are learnt from `count` training `draws`, to the recipe's tolerance of how much they
-    differ.
+    """The offline stage of a reduced model: the Galerkin projection of each linear term on a basis.
 
-    If it has patches, those serve any that holds a field, about its value at the first draw.
+    An uncertain coefficient gets an affine approximation by regression at sampled quadrature points, which
+    resembles gappy POD (Everson and Sirovich, 1995). If the recipe has patches, a coefficient that holds a
+    random field uses those instead, about its value at the first draw.
+
+    Args:
+        pde: The full discretisation.
+        basis: The reduced basis, of w fields.
+        grid: The time steps.
+        draws: The training draws, by name.
+        count: The number of training draws.
+        recipe: The number of patches, and the tolerance relative to the coefficients' variation.
     """
 
     def __init__(
@@ -72,16 +96,23 @@ class Reduction:
         count: int,
         recipe: Recipe,
     ) -> None:
-        self.pde, self.basis, self.fields, self.draws, self.count = pde, basis, basis.fields, draws, count
+        self.pde = pde
+        self.basis = basis
+        self.fields = basis.fields
+        self.draws = draws
+        self.count = count
         self.width = basis.fields.shape[1]
         self._times = grid.stage_times
         self._regress = partial(regress, tolerance=recipe.tolerance)
-        self._patch_count, self._assembly = recipe.patches, 0.0
+        self._patch_count = recipe.patches
+        self._assembly = 0.0
         self._patches: dict[Sites, Patches] = {}
 
     def ensemble(self, nonlinear: Nonlinear | None) -> Ensemble:
-        """Collective."""
-        pde, terms, coordinates = self.pde, self.pde.terms, self._coordinates()
+        """Return the reduced model, with the hyper-reduced `nonlinear` terms if any. Collective."""
+        pde = self.pde
+        terms = self.pde.terms
+        dual_basis = self._dual_basis()
         return Ensemble(
             Dense(
                 np.arange(self.width) < self.basis.held,
@@ -90,8 +121,8 @@ class Reduction:
             [self._matrix(term) for term in terms.mass],
             [self._matrix(term) for term in terms.stiffness],
             [self._vector(term, self.fields) for term in terms.loads],
-            [self._vector(term, coordinates) for term in terms.boundary],
-            [self._vector(term, coordinates) for term in terms.initial],
+            [self._vector(term, dual_basis) for term in terms.boundary],
+            [self._vector(term, dual_basis) for term in terms.initial],
             nonlinear,
             pde.sensors.sites.read(self.fields),
             pde.probes.read(self.fields),
@@ -101,12 +132,14 @@ class Reduction:
             pde.seeks_stability,
         )
 
-    def _coordinates(self) -> Array:
-        """The residuals (size, w) whose products with a field are its coordinates.
+    def _dual_basis(self) -> Array:
+        """Return the dual basis (size, w), whose products with a field are its reduced coordinates.
 
         The free ones project in the capacity's inner product, as the adjoint fields need to be of any use.
         """
-        pde, held, assembler = self.pde, self.basis.held, self.pde.assembler
+        pde = self.pde
+        held = self.basis.held
+        assembler = self.pde.assembler
         start = {**select(self.draws, 0), "t": self._times[:1]}
         # Where there is no capacity, volume decides.
         entries = sum(
@@ -132,7 +165,8 @@ class Reduction:
     def _table(self, sites: Sites, slot: Slot, fields: Array, rows: Array) -> Array:
         return gathered(self.pde.comm, sites.basis(slot)[rows] @ fields)
 
-    def _learn(self, term: Term, assemble: Callable[[Array], Array], size: int) -> Regression:
+    def _affine_approximation(self, term: Term, assemble: Callable[[Array], Array], size: int) -> Regression:
+        """Fit the regression from a term's coefficient at sampled points to its `size` projected entries."""
         active = self._times[np.broadcast_to(term.clock({"t": self._times}), self._times.shape) != 0]
         draws = {
             **self.draws,
@@ -146,7 +180,8 @@ class Reduction:
         most = min(_MOST_MODES, _MOST_NUMBERS // max(1, size))
         return self._regress(term.sites, snapshots, self.count, assemble, most=most)
 
-    def _certain(self, term: Term, assemble: Callable[[Array], Array]) -> Assembled | None:
+    def _deterministic(self, term: Term, assemble: Callable[[Array], Array]) -> Assembled | None:
+        """Return the term projected once, or None if its shape depends on time or on the unknowns."""
         if not term.shape.names.isdisjoint({"t", *self.draws}):
             return None
         return Assembled.certain(
@@ -154,39 +189,45 @@ class Reduction:
         )
 
     def _matrix(self, term: Term) -> Assembled:
+        """Project a bilinear term."""
         assembler = self.pde.assembler
 
         def assemble(values: Array) -> Array:
             matrices = (assembler.matrix(assembler.entries(term.sites, term.pattern, c)) for c in values.T)
             return total(self.pde.comm, [(self.fields.T @ (a @ self.fields)).ravel() for a in matrices])
 
-        if certain := self._certain(term, assemble):
-            return certain
-        if patches := self._patched(term):
+        deterministic = self._deterministic(term, assemble)
+        if deterministic:
+            return deterministic
+        patches = self._patches_for(term)
+        if patches:
             tests, trials = (
                 np.vstack([patches.means(pair[side], self.fields) for pair in term.pattern])
                 for side in (0, 1)
             )
             matrix = PatchedMatrix.of(tests, trials, patches.weights)
-            places, rest = self._about_typical(term, patches, assemble, matrix)
+            places, rest = self._patch_remainder(term, patches, assemble, matrix)
             self._assembly += costs.FLOP * tests.size * self.width / 2
             return Assembled(term, places, replace(matrix, rest=rest), matrix.pull)
-        learnt = self._learn(term, assemble, self.width**2)
+        regression = self._affine_approximation(term, assemble, self.width**2)
 
         def pull(left: Array, right: Array | None) -> Array:
             assert right is not None
-            return learnt.fit.T @ (
-                learnt.exact @ (left[:, :, None] * right[:, None]).reshape(len(left), -1).T
+            return regression.fit.T @ (
+                regression.exact @ (left[:, :, None] * right[:, None]).reshape(len(left), -1).T
             )
 
-        places = self._places(term.sites, term.shape, learnt.rows)
-        return Assembled(term, places, lambda values: (learnt.fit @ values).T @ learnt.exact, pull)
+        places = self._places(term.sites, term.shape, regression.rows)
+        return Assembled(term, places, lambda values: (regression.fit @ values).T @ regression.exact, pull)
 
-    def _patched(self, term: Term) -> Patches | None:
+    def _patches_for(self, term: Term) -> Patches | None:
+        """Return the patches of a term's quadrature points, or None if it is not to use any."""
         if not self._patch_count or term.shape.names.isdisjoint(self.pde.fields):
             return None
-        if (sites := term.sites) not in self._patches:
-            sizes, sketch = np.abs(sites.weights), self.fields @ _sketch(self.width)
+        sites = term.sites
+        if sites not in self._patches:
+            sizes = np.abs(sites.weights)
+            sketch = self.fields @ _sketch(self.width)
             # Patches are smaller where the fields are large.
             importance = sizes * sum(
                 np.sum((sites.basis(slot) @ sketch) ** 2, axis=1) for slot, _ in term.pattern
@@ -195,39 +236,43 @@ class Reduction:
             self._patches[sites] = Patches(sites, importance + sizes / 4, self._patch_count)
         return self._patches[sites]
 
-    def _about_typical(
+    def _patch_remainder(
         self, term: Term, patches: Patches, exactly: Operation, by_patches: Operation
     ) -> tuple[Places, Array]:
-        """The patches as places, and what they leave out of the term at the first draw."""
+        """Return the patches as places, and what they leave out of the term at the first draw."""
         typical = {**select(self.draws, 0), "t": self._times[[len(self._times) // 2]]}
         places = patches.places(self.pde.coefficients, term.shape)
         exact = exactly(self.pde.coefficients.evaluate(term.shape, term.sites, typical)[:, None])
         return places, exact - by_patches(places.evaluate(term.shape, typical, 1))
 
-    def _tested(self, sites: Sites, test: Slot, tests: Array, values: Array) -> Array:
+    def _projected_load(self, sites: Sites, test: Slot, tests: Array, values: Array) -> Array:
         return total(self.pde.comm, sites.residuals(test, values).T @ tests)
 
-    def _quadrature(self, sites: Sites, test: Slot, tests: Array, learnt: Regression) -> Array:
-        """(sample, w): exact for the modes, and a sampled quadrature rule for whatever they miss.
+    def _quadrature(self, sites: Sites, test: Slot, tests: Array, regression: Regression) -> Array:
+        """Return a rule (sample, w) that is exact for the modes, and a sampled quadrature for the rest.
 
         Regression alone could make a diffusion term indefinite.
         """
-        weights = gathered(self.pde.comm, sites.weights[learnt.rows]) / learnt.chances
-        rule = weights[:, None] * self._table(sites, test, tests, learnt.rows)
-        return rule + learnt.fit.T @ (learnt.exact - learnt.modes.T @ rule)
+        weights = gathered(self.pde.comm, sites.weights[regression.rows]) / regression.chances
+        rule = weights[:, None] * self._table(sites, test, tests, regression.rows)
+        return rule + regression.fit.T @ (regression.exact - regression.modes.T @ rule)
 
     def _vector(self, term: Term, tests: Array) -> Assembled:
-        assemble = partial(self._tested, term.sites, term.test, tests)
-        if certain := self._certain(term, assemble):
-            return certain
-        if patches := self._patched(term):
+        """Project a linear term on the `tests` (size, w)."""
+        assemble = partial(self._projected_load, term.sites, term.test, tests)
+        deterministic = self._deterministic(term, assemble)
+        if deterministic:
+            return deterministic
+        patches = self._patches_for(term)
+        if patches:
             rule = patches.weights[:, None] * patches.means(term.test, tests)
-            places, rest = self._about_typical(term, patches, assemble, lambda values: values.T @ rule)
+            places, rest = self._patch_remainder(term, patches, assemble, lambda values: values.T @ rule)
             return Assembled.vector(term, places, rule, rest)
-        learnt = self._learn(term, assemble, self.width)
-        rule = self._quadrature(term.sites, term.test, tests, learnt)
-        return Assembled.vector(term, self._places(term.sites, term.shape, learnt.rows), rule)
+        regression = self._affine_approximation(term, assemble, self.width)
+        rule = self._quadrature(term.sites, term.test, tests, regression)
+        return Assembled.vector(term, self._places(term.sites, term.shape, regression.rows), rule)
 
 
 def _sketch(width: int) -> Array:
+    """Return a fixed Gaussian sketching matrix (width, 8), which estimates the norms of rows."""
     return np.random.default_rng(0).standard_normal((width, 8))

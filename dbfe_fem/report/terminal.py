@@ -109,7 +109,7 @@ def table(summary: dict[str, Any]) -> str:
         lines += aligned(probe_rows(summary["probes"], _MOST_PROBES))
     if "error" in summary:
         size = f"{summary['terms']} terms, rank {summary['rank']}" if summary["terms"] else "Monte Carlo"
-        if summary["terms"] and summary.get("draws"):
+        if summary.get("draws") and (summary["terms"] or summary["stand_in"] == "reduced"):
             size = (
                 f"{summary['draws']:,} draws on the {summary['stand_in'].replace('reduced', 'reduced model')}"
             )

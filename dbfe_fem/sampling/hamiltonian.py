@@ -1,184 +1,182 @@
-"""Hamiltonian Metropolis-Hastings about a Gaussian, whose acceptance does not fall as variables are added.
+"""Split Hamiltonian Monte Carlo about a Gaussian metric (Beskos and others 2011; Shahbaba and others 2014).
 
-Motion under the Gaussian is a rotation, and is exact. Only the target's departure from it is stepped, and
-that lies where the readings act. With no gradient and one step, this is pCN.
+Motion under the Gaussian is a rotation, and is exact. Only the target's departure from it is stepped, so
+acceptance does not fall as variables are added. With no gradient and one step, a move is preconditioned
+Crank-Nicolson (pCN).
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from dataclasses import replace
-from math import ceil
+from dataclasses import dataclass
 
 import numpy as np
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.progress import counted
-from dbfe_fem.sampling.convergence import LARGEST_RHAT, LEAST_ESS, Chains, diagnose, is_usable, shortfall
-from dbfe_fem.sampling.density import Counted, LogDensity
-from dbfe_fem.sampling.informed import Informed
-from dbfe_fem.sampling.metropolis import place_walkers
+from dbfe_fem.sampling.conditionals import Conditionals
+from dbfe_fem.sampling.density import LogDensity
+from dbfe_fem.sampling.low_rank import LowRankGaussian
 
 type Gradient = Callable[[Array], Array]
-"""Of the log density, (count, d). It only steers, so it may be rough, and NaN where it is unknown."""
+"""The gradient (count, d) of a log density. It only steers, so it may be rough, and NaN where unknown."""
 
-CHAINS = 4
-_QUARTER_TURN, _PATH = np.pi / 2, 2.2
-"""The first takes a draw of the Gaussian to an independent one. A path is longer, since the target bends."""
-_MOST_STEPS = 48
-_RUNAWAY = 1000.0
-"""In a squared speed, beyond twice what is usual."""
-_ACCEPTANCE = 0.85
-_SHORT_SHARE = 0.25
-_MOVES_A_JUDGEMENT = 3
-_WINDOWS = (0.2, 0.25, 0.35, 0.2)
-"""Of the burn-in. The Gaussian is fitted again after each of those in the middle."""
-BURN_IN, _SETTLING, _FIRST_MOVES, _MOST_MOVES = 80 * CHAINS, 5, 250, 20_000
-_MOST_STORED_NUMBERS = 1 << 25
-_WATCHED = 8
-"""Of the most informed directions, and of the variables."""
+DIVERGENCE_ENERGY = 500.0
+"""A path whose kinetic energy exceeds twice the usual by this much has diverged, and is rejected."""
+_LARGEST_FORCE = 1e8
+_DRAWS_A_DIRECTION = 3
+"""A metric is learnt in one direction for so many draws."""
+_MOST_DIRECTIONS = 256
+_PRIOR_DRAWS = 5.0
+"""The standard normal counts as so many draws when a metric is learnt."""
 
 
-class Hamiltonian:
-    """Chains on their way. Without a `gradient`, a move is one step."""
+@dataclass(frozen=True, eq=False)
+class States:
+    """Where some chains are, in moving coordinates.
 
-    def __init__(
-        self, density: LogDensity, gradient: Gradient | None, gaussian: Informed, rng: np.random.Generator
-    ) -> None:
-        self.target, self._gradient, self.gaussian, self._rng = Counted(density), gradient, gaussian, rng
-        self.decider, self._excess = self.target, np.zeros(CHAINS)
-        self.step, self.gradients = _QUARTER_TURN / 4, 0
-        self._walkers = place_walkers(self.target, gaussian.draw(8 * CHAINS, rng), CHAINS, rng)
-        self._slopes = self._slopes_at(self._walkers.points)
-
-    def judge_by(self, density: LogDensity) -> None:
-        """From now on, sample that dearer density. A few moves on the first one make each proposal for it."""
-        self.decider = Counted(density)
-        self._excess = np.maximum(self.decider(self._walkers.points) - self._walkers.log_densities, -1e300)
-        self.run(_SETTLING, _SETTLING)
-
-    def _judged_moves(self) -> Array:
-        state = (self._walkers.points, self._walkers.log_densities, self._slopes)
-        before = [part.copy() for part in state]
-        for _ in range(_MOVES_A_JUDGEMENT):
-            self.move()
-        excess = self.decider(state[0]) - state[1]
-        chances = np.exp(np.minimum(excess - self._excess, 0))
-        kept = self._rng.random(CHAINS) < chances
-        self._excess[kept] = excess[kept]
-        for part, former in zip(state, before, strict=True):
-            part[~kept] = former[~kept]
-        return chances
-
-    def _slopes_at(self, points: Array) -> Array:
-        self.gradients += len(points)
-        return self._gradient(points) if self._gradient else np.full_like(points, np.nan)
-
-    def _force(self, slopes: Array, place: Array) -> Array:
-        force = self.gaussian.stretched(slopes) + place
-        return np.where(np.abs(force).max(axis=1, keepdims=True) < 1e8, force, 0.0)
-
-    def move(self) -> Array:
-        """Each chain's chance of having moved."""
-        rng, walkers, gaussian = self._rng, self._walkers, self.gaussian
-        # Short steps now and then reach the tails, where the density is stiffer.
-        usual = self.step / (2 if rng.random() < _SHORT_SHARE else 1)
-        steps = min(round(_PATH / usual), _MOST_STEPS if self._gradient else 1)
-        step = usual * rng.uniform(0.8, 1.2, (CHAINS, 1))
-        place, speed = gaussian.whitened(walkers.points), rng.standard_normal(walkers.points.shape)
-        before, force = walkers.log_densities - np.sum(speed**2, axis=1) / 2, self._force(self._slopes, place)
-        is_sane, fastest = np.ones(CHAINS, dtype=bool), _RUNAWAY + 2 * place.shape[1]
-        for _ in range(steps):
-            speed += step / 2 * force
-            moved = np.cos(step) * place + np.sin(step) * speed, np.cos(step) * speed - np.sin(step) * place
-            # A path that runs away is given up, before it comes to where no equation can be solved.
-            is_sane &= np.maximum(np.vecdot(speed, speed), np.vecdot(moved[1], moved[1])) < fastest
-            place, speed = (np.where(is_sane[:, None], part, 0.0) for part in moved)
-            force = self._force(slopes := self._slopes_at(points := gaussian.coloured(place)), place)
-            speed += step / 2 * force
-        gains = -np.sum(speed**2, axis=1) / 2 - before
-        values = np.where(is_sane, self.target(points), -np.inf)
-        chances = np.exp(np.minimum(values + gains, 0))
-        kept = rng.random(CHAINS) < chances
-        walkers.points[kept], walkers.log_densities[kept], self._slopes[kept] = (
-            points[kept],
-            values[kept],
-            slopes[kept],
-        )
-        return chances
-
-    def burn_in(self, count: int) -> None:
-        """So many moves, over all chains."""
-        moves = ceil(count / CHAINS)
-        wanted = _ACCEPTANCE if self._gradient else _ACCEPTANCE / 3
-        with counted("burn-in", moves) as advance:
-            for window, share in enumerate(_WINDOWS):
-                seen = []
-                for move in range(ceil(share * moves)):
-                    self.step *= np.exp(1.5 * (self.move().mean() - wanted) / np.sqrt(1 + move + 2 * window))
-                    self.step = min(self.step, _QUARTER_TURN)
-                    seen.append([self._walkers.points.copy(), self._slopes.copy()])
-                    advance(1)
-                if 0 < window < len(_WINDOWS) - 1 and len(seen) > 4:
-                    self._refit(*np.concatenate(seen, axis=1))
-
-    def _refit(self, points: Array, slopes: Array) -> None:
-        """From how far the draws spread against how far their gradients do, which is exact for a Gaussian."""
-        if np.isfinite(slopes).all():
-            directions = self.gaussian.directions
-            ratios = np.std(points @ directions.T, axis=0) / (np.std(slopes @ directions.T, axis=0) + 1e-300)
-            gaussian = replace(self.gaussian, stds=np.sqrt(np.clip(ratios, 0.1 * self.gaussian.stds**2, 2.0)))
-            centre = points.mean(axis=0) + gaussian.stretched(slopes.mean(axis=0), 2.0)
-            self.gaussian = replace(gaussian, centre=centre)
-
-    def run(self, moves: int, thin: int) -> tuple[Array, float]:
-        """Each `thin`-th state (chains, length, d), and the sum of the mean chances."""
-        draws, accepted = np.empty((CHAINS, moves // thin, len(self.gaussian.centre))), 0.0
-        with counted("moves", moves) as advance:
-            for move in range(draws.shape[1] * thin):
-                accepted += (self.move() if self.decider is self.target else self._judged_moves()).mean()
-                draws[:, move // thin] = self._walkers.points
-                advance(1)
-        return draws, accepted
-
-
-def sample_about(
-    sampler: Hamiltonian,
-    scalars: Array,
-    *,
-    samples: int | None = None,
-    budget: tuple[float, float] = (np.inf, np.inf),
-    is_dear: bool = False,
-) -> Chains:
-    """Until they converge, or the `budget` of densities or of gradients is spent.
-    Where a move `is_dear`, usable chains will do.
-
-    Among thousands of variables, some would fail R-hat by chance alone. So the wanted ESS and R-hat are asked
-    of the `scalars` and the first variables; usable ones of the most informed directions; and half a usable
-    ESS of all.
+    Attributes:
+        conditionals: Each chain's searched point, with its conditional Gaussian.
+        positions: The coordinates w, (chains, d).
+        log_densities: The target's log density in those coordinates, (chains,).
+        gradients: Its gradient by w, (chains, d), or None if that has not been found.
     """
-    size, gaussian = len(sampler.gaussian.centre), sampler.gaussian
-    columns = np.union1d(scalars, np.arange(min(size, _WATCHED))).astype(int)
-    informed = gaussian.directions[np.argsort(gaussian.stds)[:_WATCHED]]
-    draws, thin, done, accepted = np.empty((CHAINS, 0, size)), 1, 0, 0.0
-    moves = ceil(samples / CHAINS) if samples else _FIRST_MOVES
-    while True:
-        while (done + moves) / thin * CHAINS * size > _MOST_STORED_NUMBERS:
-            draws, thin = draws[:, ::-2][:, ::-1], 2 * thin
-        more, chances = sampler.run(moves := thin * ceil(moves / thin), thin)
-        draws, done, accepted = np.hstack([draws, more]), done + moves, accepted + chances
-        watched = diagnose(np.concatenate([draws[..., columns], draws @ informed.T], axis=2))
-        lacking = shortfall(*watched, LEAST_ESS, LARGEST_RHAT)
-        if not is_dear:
-            lacking = max(lacking, shortfall(watched[0][: len(columns)], watched[1][: len(columns)]))
-        spent = np.divide([sampler.decider.evaluations, sampler.gradients], budget)
-        room = min(done * (1 / (spent.max() + 1e-9) - 1), _MOST_MOVES - done)
-        # Chains that the whole budget could not bring near convergence end at once.
-        is_over = samples or room < 0.05 * done or lacking > 5 * (1 + room / done)
-        if is_over or lacking <= 1:
-            sizes, rhat = diagnose(draws)
-            if is_over or sizes.min() >= LEAST_ESS / 2:
-                break
-        moves = int(min(room, done * np.clip(lacking - 1, 0.15, 0.5)))
-    converged = is_usable(*watched) and sizes.min() >= LEAST_ESS / 2
-    return Chains(
-        draws, sizes, rhat, converged, accepted / done, sampler.decider.evaluations, sampler.decider.failures
-    )
+
+    conditionals: Conditionals
+    positions: Array
+    log_densities: Array
+    gradients: Array | None = None
+
+    @property
+    def draws(self) -> Array:
+        """The states in the target's own coordinates, (chains, d)."""
+        return self.conditionals.draws(self.positions)
+
+    def where(self, is_kept: Array, other: States) -> States:
+        """Return these states for the chains that are kept, and the `other` ones for the rest."""
+        if not is_kept.any():
+            return other
+        gradients = None
+        if self.gradients is not None and other.gradients is not None:
+            gradients = np.where(is_kept[:, None], self.gradients, other.gradients)
+        return States(
+            self.conditionals.where(is_kept, other.conditionals),
+            np.where(is_kept[:, None], self.positions, other.positions),
+            np.where(is_kept, self.log_densities, other.log_densities),
+            gradients,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A `log_density` and perhaps its `gradient`, as chains in moving coordinates see them."""
+
+    log_density: LogDensity
+    gradient: Gradient | None = None
+
+    def at(self, conditionals: Conditionals, positions: Array, gradients: Array | None = None) -> States:
+        """Return the states at these positions. The log density is -inf wherever it is unknown."""
+        heights = np.full(len(positions), -np.inf)
+        with np.errstate(all="ignore"):
+            draws = conditionals.draws(positions)
+            is_finite = np.isfinite(draws).all(axis=1)
+            if is_finite.any():
+                heights[is_finite] = self.log_density(draws[is_finite])
+            heights += conditionals.log_factors(positions)
+        return States(conditionals, positions, np.where(np.isfinite(heights), heights, -np.inf), gradients)
+
+    def gradients(self, conditionals: Conditionals, positions: Array) -> Array:
+        """Return the gradients by w, (chains, d). They are NaN where there is none."""
+        if self.gradient is None:
+            return np.full(positions.shape, np.nan)
+        with np.errstate(all="ignore"):
+            draws = np.nan_to_num(conditionals.draws(positions), posinf=0.0, neginf=0.0)
+            return conditionals.gradients(positions, self.gradient(draws))
+
+
+def hamiltonian_move(
+    target: Target,
+    states: States,
+    metric: LowRankGaussian,
+    steps: tuple[int, Array],
+    rng: np.random.Generator,
+    powers: Array | float = 1.0,
+) -> tuple[States, Array]:
+    """Make one move of every chain, at its own searched point.
+
+    Args:
+        target: What is sampled.
+        states: Where the chains are.
+        metric: The Gaussian in w whose motion is exact.
+        steps: The number of leapfrog steps, and their length for each chain.
+        rng: The source of the momenta.
+        powers: Each chain's inverse temperature b. It samples metric^(1 - b) target^b.
+
+    Returns:
+        The new states, and the chance (chains,) that each had of moving.
+    """
+    conditionals = states.conditionals
+    count, lengths = steps[0], steps[1][:, None]
+    gradients = states.gradients
+    if gradients is None:
+        gradients = target.gradients(conditionals, states.positions)
+        states = States(conditionals, states.positions, states.log_densities, gradients)
+
+    def kick(gradients: Array, place: Array) -> Array:
+        force = metric.scaled(gradients) + place
+        is_sound = np.abs(force).max(axis=1, keepdims=True) < _LARGEST_FORCE
+        return lengths / 2 * np.reshape(powers, (-1, 1)) * np.where(is_sound, force, 0.0)
+
+    def energies(log_densities: Array, place: Array, speed: Array) -> Array:
+        return (
+            np.vecdot(speed, speed) / 2 + (1 - powers) * np.vecdot(place, place) / 2 - powers * log_densities
+        )
+
+    place = metric.whitened(states.positions)
+    speed = rng.standard_normal(place.shape)
+    before = energies(states.log_densities, place, speed)
+    has_diverged = np.zeros(len(place), dtype=bool)
+    largest = DIVERGENCE_ENERGY + place.shape[1]
+    cosine, sine = np.cos(lengths), np.sin(lengths)
+    for _ in range(count):
+        speed = speed + kick(gradients, place)
+        has_diverged |= np.vecdot(speed, speed) / 2 > largest
+        place, speed = cosine * place + sine * speed, cosine * speed - sine * place
+        has_diverged |= np.vecdot(speed, speed) / 2 > largest
+        # Such a path is parked, before it comes to where no equation can be solved.
+        place[has_diverged] = speed[has_diverged] = 0
+        gradients = target.gradients(conditionals, metric.coloured(place))
+        speed = speed + kick(gradients, place)
+    proposed = target.at(conditionals, metric.coloured(place), gradients)
+    with np.errstate(invalid="ignore"):
+        gains = np.nan_to_num(before - energies(proposed.log_densities, place, speed), nan=-np.inf)
+    chances = np.where(has_diverged, 0.0, np.exp(np.minimum(gains, 0)))
+    return proposed.where(rng.random(len(place)) < chances, states), chances
+
+
+def fisher_metric(positions: Array, gradients: Array) -> LowRankGaussian:
+    """Learn the Gaussian that is closest to a target in Fisher divergence (Seyboldt and others' nutpie).
+
+    Its covariance S solves S G S = C, where C and G are the covariances of the draws and of their
+    gradients. That is exact for a Gaussian from few draws. It is learnt where the target departs most from
+    the standard normal.
+
+    Args:
+        positions: Draws of the target, (count, d).
+        gradients: The gradients of its log density there, (count, d).
+    """
+    count = len(positions)
+    departures = positions + gradients
+    departures -= departures.mean(axis=0)
+    size = min(count // _DRAWS_A_DIRECTION, _MOST_DIRECTIONS)
+    basis = np.linalg.svd(departures, full_matrices=False)[2][:size]
+
+    def covariance(rows: Array) -> Array:
+        centred = (rows - rows.mean(axis=0)) @ basis.T
+        return (centred.T @ centred + _PRIOR_DRAWS * np.eye(len(basis))) / (count + _PRIOR_DRAWS)
+
+    root = np.linalg.cholesky(covariance(gradients))
+    squares, axes = np.linalg.eigh(root.T @ covariance(positions) @ root)
+    factor = np.linalg.solve(root.T, axes * np.abs(squares) ** 0.25)
+    axes, stds, _ = np.linalg.svd(factor)
+    shape = LowRankGaussian(positions.mean(axis=0), axes.T @ basis, stds)
+    return LowRankGaussian(shape.centre + shape.scaled(gradients.mean(axis=0), 2.0), shape.directions, stds)

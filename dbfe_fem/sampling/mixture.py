@@ -1,4 +1,4 @@
-"""Gaussian mixtures, and how one is fitted to draws."""
+"""Gaussian mixtures, their Student-t counterparts, and the fit of a mixture to draws."""
 
 from __future__ import annotations
 
@@ -10,19 +10,30 @@ from math import lgamma
 import numpy as np
 
 from dbfe_fem.arrays import Array, chunks
-from dbfe_fem.sampling.covariance import distinct, effective_count, fit_gaussian
-from dbfe_fem.sampling.density import log_sum
+from dbfe_fem.sampling.covariance import distinct, effective_sample_size, fit_gaussian
+from dbfe_fem.sampling.density import log_sum_exp
 from dbfe_fem.sampling.gaps import separate_peaks
 
 __all__ = ["Mixture", "blend", "fit_mixture", "separate_peaks"]
 
-MOST_CURVED_DIRECTIONS = 6
-MOST_FITTED_POINTS = 2000
+_MAX_NON_GAUSSIAN_DIRECTIONS = 6
+"""The largest dimension of the subspace in which a peak is split. Parameters grow with its square."""
+_MAX_FITTED_POINTS = 2000
+"""The most draws of one peak that expectation-maximisation is given, which bounds its cost."""
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Gaussians with `weights` (k,), `means` (k, d) and lower Cholesky `factors` (k, d, d)."""
+    """A mixture of k Gaussians in d dimensions, sum_j w_j N(m_j, L_j L_j^T).
+
+    The `heavy` methods are those of the Student-t mixture with the same weights, locations and scale
+    matrices, and with `freedom` degrees of freedom.
+
+    Attributes:
+        weights: The weights w (k,).
+        means: The means m (k, d).
+        factors: The lower Cholesky factors L (k, d, d) of the covariances.
+    """
 
     weights: Array
     means: Array
@@ -30,7 +41,7 @@ class Mixture:
 
     @classmethod
     def standard(cls, dimension: int) -> Mixture:
-        """The standard normal distribution."""
+        """Return the standard normal distribution, as a mixture of one component."""
         return cls(np.ones(1), np.zeros((1, dimension)), np.eye(dimension)[None])
 
     @property
@@ -39,20 +50,20 @@ class Mixture:
 
     @cached_property
     def log_heights(self) -> Array:
-        """The log of each weighted component's density at its own mean, (k,)."""
-        log_volumes = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
-        return np.log(np.maximum(self.weights, 1e-300)) - log_volumes - self.dimension / 2 * np.log(2 * np.pi)
+        """The log (k,) of each weighted component's density at its own mean."""
+        log_dets = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
+        return np.log(np.maximum(self.weights, 1e-300)) - log_dets - self.dimension / 2 * np.log(2 * np.pi)
 
     @cached_property
     def _whiteners(self) -> Array:
         return np.linalg.inv(self.factors).transpose(0, 2, 1).copy()
 
     def whitened(self, x: Array) -> Array:
-        """Points (count, d) in the standard deviations of each component: (k, count, d)."""
+        """Return L_j^-1 (x - m_j), shaped (k, count, d), for points `x` (count, d)."""
         return (x - self.means[:, None]) @ self._whiteners
 
     def squared_distances(self, x: Array) -> Array:
-        """Squared Mahalanobis distances (k, count) of points (count, d) from the components."""
+        """Return the squared Mahalanobis distances (k, count) of `x` (count, d) from the components."""
         distances = np.empty((len(self.weights), len(x)))
         for rows in chunks(len(x), self.means.size):
             white = self.whitened(x[rows])
@@ -60,15 +71,16 @@ class Mixture:
         return distances
 
     def component_log_densities(self, x: Array) -> Array:
-        """Log densities (count, k) of the components, their weights included."""
+        """Return the log densities (count, k) of the weighted components at points `x` (count, d)."""
         return (self.log_heights[:, None] - self.squared_distances(x) / 2).T
 
     def log_density(self, x: Array) -> Array:
-        """The normalised log density (count,) at points (count, d)."""
-        return log_sum(self.component_log_densities(x).T)
+        """Return the normalised log density (count,) at points `x` (count, d)."""
+        return log_sum_exp(self.component_log_densities(x).T)
 
     def colour(self, components: Array, white: Array) -> Array:
-        """Each row of `white` (count, d), times the factor of its entry in `components` (count,)."""
+        """Return L_j z (count, d) for each row z of `white`, with j its entry of `components` (count,)."""
+        # Gathering a factor for each row is quicker than the loop only while the copy is small.
         if white.size * self.dimension < 20_000:
             return (self.factors[components] @ white[:, :, None])[:, :, 0]
         coloured = np.empty_like(white)
@@ -78,48 +90,60 @@ class Mixture:
         return coloured
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Independent draws (count, d)."""
+        """Return independent draws (count, d)."""
         components = rng.choice(len(self.weights), size=count, p=self.weights / self.weights.sum())
         return self.means[components] + self.colour(components, rng.standard_normal((count, self.dimension)))
 
     @property
     def freedom(self) -> int:
-        """Of the Student tails in the `heavy` methods: heavy enough to cover, and light enough to hit."""
+        """The degrees of freedom of the Student-t mixture.
+
+        They grow with d, since in many dimensions very heavy tails would put most draws far from the target.
+        """
         return 4 + 2 * self.dimension
 
-    def heavy_terms(self, x: Array) -> Array:
-        """Log densities (k, count) of the weighted components with Student tails."""
-        return self.heavy_terms_at(self.squared_distances(x))
+    def student_terms(self, x: Array) -> Array:
+        """Return the log densities (k, count) of the weighted Student-t components at `x` (count, d)."""
+        return self.student_terms_at(self.squared_distances(x))
 
-    def heavy_terms_at(self, squared_distances: Array) -> Array:
-        half, power = self.freedom / 2, (self.freedom + self.dimension) / 2
-        heights = self.log_heights + lgamma(power) - lgamma(half) - self.dimension / 2 * np.log(half)
-        return heights[:, None] - power * np.log1p(squared_distances / self.freedom)
+    def student_terms_at(self, squared_distances: Array) -> Array:
+        """Return `student_terms` (k, count) for points whose `squared_distances` (k, count) are known."""
+        half_freedom = self.freedom / 2
+        power = (self.freedom + self.dimension) / 2
+        log_constants = (
+            self.log_heights
+            + lgamma(power)
+            - lgamma(half_freedom)
+            - self.dimension / 2 * np.log(half_freedom)
+        )
+        return log_constants[:, None] - power * np.log1p(squared_distances / self.freedom)
 
-    def heavy_log_density(self, x: Array) -> Array:
-        return log_sum(self.heavy_terms(x))
+    def student_log_density(self, x: Array) -> Array:
+        """Return the Student-t mixture's normalised log density (count,) at points `x` (count, d)."""
+        return log_sum_exp(self.student_terms(x))
 
-    def heavy_draws(self, components: Array, rng: np.random.Generator) -> Array:
-        """One draw (count, d) with Student tails from each of `components` (count,)."""
-        spread = np.sqrt(self.freedom / rng.chisquare(self.freedom, len(components)))
-        white = spread[:, None] * rng.standard_normal((len(components), self.dimension))
+    def student_draws(self, components: Array, rng: np.random.Generator) -> Array:
+        """Return draws (count, d), one from each Student-t component that `components` (count,) lists."""
+        scales = np.sqrt(self.freedom / rng.chisquare(self.freedom, len(components)))
+        white = scales[:, None] * rng.standard_normal((len(components), self.dimension))
         return self.means[components] + self.colour(components, white)
 
     def only(self, kept: Array) -> Mixture:
+        """Return the components that the mask or indices `kept` select, without renormalising the weights."""
         return Mixture(self.weights[kept], self.means[kept], self.factors[kept])
 
     def flattened(self) -> Mixture:
-        """The same components, with more weight for the light ones."""
+        """Return the mixture with more even weights: a fifth of the mass is shared out by sqrt(w)."""
         weights = 0.8 * self.weights + 0.2 * np.sqrt(self.weights) / np.sqrt(self.weights).sum()
         return Mixture(weights / weights.sum(), self.means, self.factors)
 
     def widened(self, factor: float) -> Mixture:
-        """The same mixture with every standard deviation multiplied by `factor`."""
+        """Return the mixture with every component's standard deviations multiplied by `factor`."""
         return Mixture(self.weights, self.means, factor * self.factors)
 
 
 def blend(shares: Sequence[float], mixtures: Sequence[Mixture]) -> Mixture:
-    """One mixture of several. The shares sum to one."""
+    """Return the mixture sum_i shares[i] mixtures[i], for shares that sum to one."""
     return Mixture(
         np.concatenate([share * part.weights for share, part in zip(shares, mixtures, strict=True)]),
         np.concatenate([part.means for part in mixtures]),
@@ -128,113 +152,147 @@ def blend(shares: Sequence[float], mixtures: Sequence[Mixture]) -> Mixture:
 
 
 def fit_mixture(points: Array, rng: np.random.Generator, most: int = 8) -> Mixture:
-    """A mixture of at most `most` Gaussians that describes draws (count, d).
+    """Fit a Gaussian mixture to draws.
 
-    Each separate peak gets a Gaussian. That is then split, but only along the few directions in which the
-    peak is clearly not Gaussian, so that the other dimensions cost no further parameters.
+    The draws are clustered into peaks, and each peak gets a Gaussian. That is then split by
+    expectation-maximisation, but only in the few directions in which the peak is clearly not Gaussian, so
+    that the other dimensions cost no further parameters.
+
+    Args:
+        points: Equally weighted draws (count, d), which may repeat.
+        rng: The source of the clustering's and the fit's random starts.
+        most: The largest number of components.
+
+    Returns:
+        The mixture, whose weights sum to one.
     """
     rows, _, counts = distinct(points)
     order = rng.permutation(len(rows))
-    rows, counts = rows[order], counts[order].astype(float)
+    rows = rows[order]
+    counts = counts[order].astype(float)
     labels = np.minimum(separate_peaks(rows, rng), most - 1) if most > 1 else np.zeros(len(rows), dtype=int)
     shares = np.bincount(labels, counts) / counts.sum()
     parts: list[Mixture] = []
-    typical = None
+    heaviest = None
     for label, share in enumerate(shares):
-        members, weights = rows[labels == label], counts[labels == label]
+        members = rows[labels == label]
+        weights = counts[labels == label]
         mean, covariance = fit_gaussian(members, weights)
-        if typical is None:
-            typical = mean, covariance
+        if heaviest is None:
+            heaviest = mean, covariance
         elif len(members) < 10 * len(mean):
-            mean, covariance = _borrow(members, weights, (mean, covariance), typical)
+            mean, covariance = _borrow_moments(members, weights, (mean, covariance), heaviest)
         gaussian = Mixture(np.ones(1), mean[None], np.linalg.cholesky(covariance)[None])
-        allowed = 1 + int(share * (most - len(shares)))
-        parts.append(_refine(gaussian, members, weights, allowed, rng))
+        max_components = 1 + int(share * (most - len(shares)))
+        parts.append(_split_gaussian(gaussian, members, weights, max_components, rng))
     return blend(list(shares), parts)
 
 
-def _borrow(
-    points: Array, weights: Array, own: tuple[Array, Array], typical: tuple[Array, Array]
+def _borrow_moments(
+    points: Array, weights: Array, own: tuple[Array, Array], heaviest: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """Moments for a peak of few points: the heaviest peak's, except where they clearly differ."""
-    count, dimension = effective_count(weights), points.shape[1]
-    scale = np.sqrt(np.diag(own[1]) / np.diag(typical[1]))
-    scale[np.abs(np.log(scale)) < 3 / np.sqrt(2 * count)] = 1
-    covariance = typical[1] * np.outer(scale, scale)
-    alike = (own[0] - typical[0]) ** 2 < 9 * np.diag(own[1]) / count
+    """Return a mean and a covariance for a peak of few points, borrowing strength from the heaviest peak.
 
-    def spread(mean: Array) -> float:
+    It takes the heaviest peak's correlations, and each mean and std that is within three standard errors of
+    its own. It keeps its `own` moments if the borrowed ones fit its points clearly worse.
+    """
+    own_mean, own_covariance = own
+    heaviest_mean, heaviest_covariance = heaviest
+    ess = effective_sample_size(weights)
+    dimension = points.shape[1]
+    std_ratios = np.sqrt(np.diag(own_covariance) / np.diag(heaviest_covariance))
+    std_ratios[np.abs(np.log(std_ratios)) < 3 / np.sqrt(2 * ess)] = 1
+    covariance = heaviest_covariance * np.outer(std_ratios, std_ratios)
+    means_agree = (own_mean - heaviest_mean) ** 2 < 9 * np.diag(own_covariance) / ess
+
+    def dispersion(mean: Array) -> float:
+        """Return the points' average squared Mahalanobis distance from `mean`, per dimension."""
         offsets = (points - mean).T
         return float(
             np.average((offsets * np.linalg.solve(covariance, offsets)).mean(axis=0), weights=weights)
         )
 
-    # A mean looks better on the points that it was fitted to, by one part in `count` each way.
-    mean = np.where(alike, typical[0], own[0])
-    if spread(mean) > spread(own[0]) * (1 + 2 / count):
-        mean = own[0]
-    covariance = covariance * max(spread(mean), 1e-12)
-    suits = np.linalg.slogdet(covariance)[1] < np.linalg.slogdet(own[1])[1] + 5 * dimension / count
-    return (mean, covariance) if suits else own
+    # A fitted mean looks better by 1 / ess on its own points, and is worse by as much on new ones.
+    mean = np.where(means_agree, heaviest_mean, own_mean)
+    if dispersion(mean) > dispersion(own_mean) * (1 + 2 / ess):
+        mean = own_mean
+    covariance = covariance * max(dispersion(mean), 1e-12)
+    fits = np.linalg.slogdet(covariance)[1] < np.linalg.slogdet(own_covariance)[1] + 5 * dimension / ess
+    return (mean, covariance) if fits else own
 
 
-def _refine(gaussian: Mixture, points: Array, weights: Array, most: int, rng: np.random.Generator) -> Mixture:
-    """Split a Gaussian into as many components as the Bayesian information criterion supports."""
-    points, weights = points[:MOST_FITTED_POINTS], weights[:MOST_FITTED_POINTS]
-    count = effective_count(weights)
-    if most == 1 or count < 50:
+def _split_gaussian(
+    gaussian: Mixture, points: Array, weights: Array, max_components: int, rng: np.random.Generator
+) -> Mixture:
+    """Split a Gaussian into as many components as the Bayesian information criterion (BIC) supports."""
+    points = points[:_MAX_FITTED_POINTS]
+    weights = weights[:_MAX_FITTED_POINTS]
+    ess = effective_sample_size(weights)
+    if max_components == 1 or ess < 50:
         return gaussian
-    mean, factor = gaussian.means[0], gaussian.factors[0]
+    mean = gaussian.means[0]
+    factor = gaussian.factors[0]
     inverse = np.linalg.inv(factor)
     white = (points - mean) @ inverse.T
-    # Each variable, and then what is left of each given all the others.
-    basis = _curved_directions(white, np.hstack([factor.T, inverse]), count)
-    size = basis.shape[1]
-    if not size:
+    # The candidates are each variable, and then its residual given all the others.
+    basis = _non_gaussian_subspace(white, np.hstack([factor.T, inverse]), ess)
+    rank = basis.shape[1]
+    if not rank:
         return gaussian
-    reduced, weights = white @ basis, weights * count / weights.sum()
-    penalty = np.log(count) / 2 * (size + 1) * (size + 2) / 2
-    best, best_score = None, weights @ Mixture.standard(size).log_density(reduced) - penalty
-    for components in sorted({min(most, trial) for trial in (2, 4, 8, most)}):
-        fitted = _expectation_maximisation(reduced, weights, components, rng)
-        score = weights @ fitted.log_density(reduced) - penalty * len(fitted.weights)
+
+    projected = white @ basis
+    weights = weights * ess / weights.sum()
+    # A component has (rank + 1) (rank + 2) / 2 parameters, counting its weight.
+    penalty = np.log(ess) / 2 * (rank + 1) * (rank + 2) / 2
+    best = None
+    best_score = weights @ Mixture.standard(rank).log_density(projected) - penalty
+    for components in sorted({min(max_components, trial) for trial in (2, 4, 8, max_components)}):
+        fitted = _expectation_maximisation(projected, weights, components, rng)
+        score = weights @ fitted.log_density(projected) - penalty * len(fitted.weights)
         if score > best_score:
-            best, best_score = fitted, score
+            best = fitted
+            best_score = score
         elif components > 2:
             break
     if best is None:
         return gaussian
-    change = best.factors @ best.factors.transpose(0, 2, 1) - np.eye(size)
-    roots = factor @ np.linalg.cholesky(np.eye(len(mean)) + basis @ change @ basis.T)
-    return Mixture(best.weights, mean + best.means @ (factor @ basis).T, roots)
+
+    # Outside the subspace, every component keeps the Gaussian's covariance.
+    update = best.factors @ best.factors.transpose(0, 2, 1) - np.eye(rank)
+    factors = factor @ np.linalg.cholesky(np.eye(len(mean)) + basis @ update @ basis.T)
+    return Mixture(best.weights, mean + best.means @ (factor @ basis).T, factors)
 
 
-def _curved_directions(white: Array, candidates: Array, count: float) -> Array:
-    """An orthonormal basis (d, few) of the `candidates` (d, 2 d) with clear third or fourth moments."""
+def _non_gaussian_subspace(white: Array, candidates: Array, ess: float) -> Array:
+    """Return an orthonormal basis (d, rank) of those `candidates` (d, 2 d) that are clearly not Gaussian.
+
+    Each pair of directions is tested by the co-skewness and the excess co-kurtosis of the whitened points,
+    against a threshold that allows for the number of tests.
+    """
     dimension = white.shape[1]
     candidates = candidates / np.linalg.norm(candidates, axis=0)
-    along = white @ candidates
-    along = (along - along.mean(axis=0)) / np.maximum(along.std(axis=0), 1e-12)
-    along = np.clip(along, -4, 4)
-    squares = along * along - 1
-    overlap = along.T @ along / len(along)
+    z = white @ candidates
+    z = (z - z.mean(axis=0)) / np.maximum(z.std(axis=0), 1e-12)
+    z = np.clip(z, -4, 4)
+    squares = z * z - 1
+    correlation = z.T @ z / len(z)
     # Both moments vanish for a Gaussian, and are divided by their standard errors there.
-    third = squares.T @ along / len(along) / np.sqrt(2 + 4 * overlap**2)
-    fourth = (squares.T @ squares / len(along) - 2 * overlap**2) / np.sqrt(
-        4 + 16 * overlap**2 + 4 * overlap**4
-    )
+    skewness = squares.T @ z / len(z) / np.sqrt(2 + 4 * correlation**2)
+    kurtosis = squares.T @ squares / len(z) - 2 * correlation**2
+    kurtosis /= np.sqrt(4 + 16 * correlation**2 + 4 * correlation**4)
     # Plain variables come first, since their directions carry no sampling error.
-    preference = np.repeat([1.0, 0.9], dimension)
-    evidence = np.maximum(np.abs(third), np.abs(fourth)) * np.sqrt(count) * np.outer(preference, preference)
-    threshold = 1 + np.sqrt(2 * np.log(2 * evidence.size))
-    pairs = np.argwhere(evidence > threshold)
-    ranked = pairs[np.argsort(-evidence[tuple(pairs.T)])].ravel()
+    priority = np.repeat([1.0, 0.9], dimension)
+    statistics = np.maximum(np.abs(skewness), np.abs(kurtosis)) * np.sqrt(ess) * np.outer(priority, priority)
+    threshold = 1 + np.sqrt(2 * np.log(2 * statistics.size))
+    pairs = np.argwhere(statistics > threshold)
+    ranked = pairs[np.argsort(-statistics[tuple(pairs.T)])].ravel()
     basis = np.empty((dimension, 0))
     for index in dict.fromkeys(ranked.tolist()):
-        rest = candidates[:, index] - basis @ (basis.T @ candidates[:, index])
-        if (length := np.linalg.norm(rest)) > 0.45:
-            basis = np.column_stack([basis, rest / length])
-        if basis.shape[1] == min(dimension, MOST_CURVED_DIRECTIONS):
+        residual = candidates[:, index] - basis @ (basis.T @ candidates[:, index])
+        length = np.linalg.norm(residual)
+        if length > 0.45:
+            basis = np.column_stack([basis, residual / length])
+        if basis.shape[1] == min(dimension, _MAX_NON_GAUSSIAN_DIRECTIONS):
             break
     return basis
 
@@ -242,24 +300,30 @@ def _curved_directions(white: Array, candidates: Array, count: float) -> Array:
 def _expectation_maximisation(
     points: Array, weights: Array, components: int, rng: np.random.Generator, iterations: int = 15
 ) -> Mixture:
-    """Fit whitened points (count, few), starting from k-means++ seeds."""
-    count, size = points.shape
+    """Fit a mixture to weighted, whitened points by EM (Dempster, Laird and Rubin, 1977).
+
+    It starts from k-means++ seeds (Arthur and Vassilvitskii, 2007), and drops components with too few points.
+    """
+    count, dimension = points.shape
     distances = [((points - points[rng.integers(count)]) ** 2).sum(axis=1)]
     for _ in range(components - 1):
         nearest = np.min(distances, axis=0) + 1e-12
-        distances.append(((points - points[rng.choice(count, p=nearest / nearest.sum())]) ** 2).sum(axis=1))
-    membership = (np.argmin(distances, axis=0) == np.arange(components)[:, None]) * weights
-    products = (points[:, :, None] * points[:, None, :]).reshape(count, -1)
+        seed = points[rng.choice(count, p=nearest / nearest.sum())]
+        distances.append(((points - seed) ** 2).sum(axis=1))
+    responsibilities = (np.argmin(distances, axis=0) == np.arange(components)[:, None]) * weights
+    outer_products = (points[:, :, None] * points[:, None, :]).reshape(count, -1)
     for _ in range(iterations):
-        membership = membership[membership.sum(axis=1) >= min(size + 2, membership.sum(axis=1).max())]
-        mass = membership.sum(axis=1)
-        means = membership @ points / mass[:, None]
-        scatter = (membership @ products).reshape(-1, size, size)
+        mass = responsibilities.sum(axis=1)
+        responsibilities = responsibilities[mass >= min(dimension + 2, mass.max())]
+        mass = responsibilities.sum(axis=1)
+        means = responsibilities @ points / mass[:, None]
+        scatter = (responsibilities @ outer_products).reshape(-1, dimension, dimension)
         scatter -= mass[:, None, None] * means[:, :, None] * means[:, None, :]
-        # One imagined point of the average shape keeps a component from collapsing.
-        covariances = (scatter + scatter.sum(axis=0) / mass.sum()) / mass[:, None, None] + 1e-8 * np.eye(size)
+        # One pseudo-observation with the pooled covariance keeps a component from collapsing.
+        pooled = scatter.sum(axis=0) / mass.sum()
+        covariances = (scatter + pooled) / mass[:, None, None] + 1e-8 * np.eye(dimension)
         mixture = Mixture(mass / mass.sum(), means, np.linalg.cholesky(covariances))
-        terms = mixture.component_log_densities(points).T
-        membership = np.exp(np.maximum(terms - terms.max(axis=0), -50))
-        membership *= weights / membership.sum(axis=0)
+        log_terms = mixture.component_log_densities(points).T
+        responsibilities = np.exp(np.maximum(log_terms - log_terms.max(axis=0), -50))
+        responsibilities *= weights / responsibilities.sum(axis=0)
     return mixture

@@ -10,6 +10,7 @@ from dbfe_fem.arrays import Array, finite
 from dbfe_fem.fem.linear_solver import Demand
 from dbfe_fem.kernels.library import filled
 from dbfe_fem.kernels.nonlinear import Given
+from dbfe_fem.simulator.affine_sum import AffineSum
 from dbfe_fem.simulator.batches import Dense, Large, Operation, Small
 from dbfe_fem.simulator.ensemble import Assembled, Ensemble, Precision
 from dbfe_fem.simulator.meter import Work
@@ -67,7 +68,7 @@ class Batch:
         self._start: Array | None = None
         self._last: tuple[Array, Array | None] | None = None
         self._contraction = Contraction()
-        self._steady: dict[Assembled, Array] = {}
+        self._steady: dict[Assembled | AffineSum, Array] = {}
         self._shapes: dict[Assembled, Array] = {}
         operators = (part.term for part in (*system.mass, *system.stiffness))
         self._moving = [term for term in operators if "t" in term.coefficient.names]
@@ -100,8 +101,11 @@ class Batch:
 
     def _sum(self, parts: Sequence[Assembled], instant: Instant) -> Any:
         """(1 or draws, n), or the number 0 if no part is on."""
-        result: Any = 0.0
-        for part in parts:
+        affine, rest = self.system.separated(parts)
+        if affine and affine not in self._steady:
+            self._steady[affine] = np.asarray(affine(self.draws, self.count), order=self.system.algebra.order)
+        result: Any = self._steady[affine] if affine else 0.0
+        for part in rest:
             term = part.term
             if clock := instant.clock(term.clock):
                 if part not in self._steady or "t" in term.scalar.names or "t" in term.shape.names:

@@ -58,6 +58,10 @@ class Dense:
     def transposed(self, entries: Array) -> Array:
         return entries.reshape(len(entries), len(self.fixed), -1).mT.reshape(entries.shape)
 
+    def outer(self, left: Array, right: Array) -> Array:
+        """The entries of each draw's outer product."""
+        return (left[:, :, None] * right[:, None]).reshape(len(left), -1)
+
     def multiplier(self, entries: Array) -> Product:
         matrices = entries.reshape(len(entries), len(self.fixed), len(self.fixed))
 
@@ -110,6 +114,10 @@ class Sparse:
 
     def transposed(self, entries: Array) -> Array:
         return entries[:, self._mirrored]
+
+    def outer(self, left: Array, right: Array) -> Array:
+        """The entries of each draw's outer product that lie on the pattern."""
+        return (np.take(left.T, self.rows, axis=0) * np.take(right.T, self.columns, axis=0)).T
 
     def multiplier(self, entries: Array) -> Product:
         return sparse.multiplier(*self.compressed, entries)

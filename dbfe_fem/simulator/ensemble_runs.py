@@ -12,7 +12,7 @@ from dbfe_fem.arrays import Array, chunks
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.kernels.library import LANES, width_for
 from dbfe_fem.simulator.batch import Batch
-from dbfe_fem.simulator.batches import Small
+from dbfe_fem.simulator.batches import Dense, Small
 from dbfe_fem.simulator.ensemble import Ensemble, Precision
 from dbfe_fem.simulator.linear_march import LinearMarch, suits_linear_march
 from dbfe_fem.simulator.meter import Work
@@ -27,12 +27,23 @@ _BATCH_NUMBERS = 1 << 19
 """The numbers that one batch works on, so that they stay in cache."""
 _SIDE_BY_SIDE = 3
 """Factors that are made side by side need their matrices and vectors in the cache too."""
+_WIDE = 64
+"""From so many fields, a dense matrix costs more to invert than Python takes for as many stages."""
 _LEAST_PATIENCE = 40
 """A draw is given up after so many failed steps or parts of steps, and one more for each step of the run."""
 
 
-def is_compiled(system: Ensemble, simulator: Simulator) -> bool:
-    """Whether its runs go through one compiled loop, which cannot land on switches of a draw's own."""
+def is_compiled(system: Ensemble, simulator: Simulator, grid: TimeGrid) -> bool:
+    """Whether its runs go through one compiled loop, which cannot land on switches of a draw's own.
+
+    That loop inverts each draw's matrices. A wide one that all draws share is better inverted once.
+    """
+    pde = simulator.pde
+    is_wide = isinstance(system.algebra, Dense) and len(system.algebra.fixed) > max(
+        _WIDE, len(grid.stage_times)
+    )
+    if is_wide and not pde.terms.operator_is_uncertain(pde.unknowns.columns.keys()):
+        return False
     return suits_linear_march(system) and not simulator.uncertain_conditions
 
 
@@ -49,7 +60,7 @@ def run_ensemble(
     """u (count, readings + probes), the probes by each of `times` and then by point. NaN if it fails."""
     kept = [grid.index(time) for time in times]
     u = np.full((count, len(simulator.pde.sensors.times) + len(kept) * system.probes.shape[0]), np.nan)
-    marches = is_compiled(system, simulator)
+    marches = is_compiled(system, simulator, grid)
     is_shared = not simulator.pde.terms.operator_is_uncertain(draws.keys()) and not marches
     # A matrix that all draws share is factorised once a batch, and only their vectors take room.
     numbers = 4 * len(system.algebra.fixed) if is_shared else system.algebra.numbers

@@ -48,12 +48,12 @@ class Linearised:
         self._steady: dict[tuple[Term, str], Array] = {}
         self._factorised: float | None = None
 
-    def push(self, changes: Array) -> Array:
+    def jvp(self, changes: Array) -> Array:
         """Those of the readings (k, readings), for `changes` (k, unknowns)."""
         with np.errstate(all="ignore"):
-            return np.vstack([self._push(changes[rows]) for rows in self._batches(len(changes))])
+            return np.vstack([self._tangent(changes[rows]) for rows in self._batches(len(changes))])
 
-    def pull(self, weights: Array) -> Array:
+    def vjp(self, weights: Array) -> Array:
         """The gradients (k, unknowns) of sums of the readings with these `weights` (k, readings)."""
         gradients, used = (
             np.zeros((len(weights), len(self.pde.unknowns))),
@@ -61,7 +61,7 @@ class Linearised:
         )
         with np.errstate(all="ignore"):
             for rows in self._batches(len(used)):
-                gradients[used[rows]] = self._pull(weights[used[rows]])
+                gradients[used[rows]] = self._adjoint(weights[used[rows]])
         return gradients
 
     def _batches(self, count: int) -> Iterator[slice]:
@@ -75,7 +75,7 @@ class Linearised:
             self._recorder.add(record, step, pde.sensors.sites.read_own(u))
         return self._recorder.interpolation @ total(pde.comm, record)
 
-    def _push(self, changes: Array) -> Array:
+    def _tangent(self, changes: Array) -> Array:
         pde, modes = self.pde, self.pde.coefficients.modes
         own = {name: changes[:, columns].T for name, columns in pde.unknowns.columns.items()}
         own |= {name: modes[name] @ own[name] for name in own.keys() & modes.keys()}
@@ -94,7 +94,7 @@ class Linearised:
         start = pde.space.summed(applied(self._given(pde.terms.initial, self._first)))
         return self._read(self._tape.forward(start, through), np.zeros(len(changes))).T
 
-    def _pull(self, weights: Array) -> Array:
+    def _adjoint(self, weights: Array) -> Array:
         pde, sums = self.pde, dict[str, Array]()
         on_record = self._recorder.interpolation.T @ weights.T
 

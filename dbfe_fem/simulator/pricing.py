@@ -1,5 +1,7 @@
 """What runs cost, in nominal seconds: foreseen from their time steps, or counted as they were made."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from dbfe_fem.fem.discretisation import Discretisation
@@ -15,14 +17,21 @@ _NEWTON_ITERATIONS, _STEADY_ITERATIONS = 2, 5
 _STEPS_A_JACOBIAN = 3
 
 
+@lru_cache(maxsize=16)
+def _matrix_count(grid: TimeGrid) -> int:
+    """How many matrices a linear equation factorises on these steps."""
+    steps = np.diff(grid.times)
+    return grid.first + bool(len(steps)) + int(np.sum(np.abs(np.diff(steps)) > 1e-6 * steps[1:]))
+
+
 def foreseen_work(pde: Discretisation, grid: TimeGrid, count: int = 1) -> Work:
     """That of a batch of so many draws, if all goes well."""
-    steps, terms = np.diff(grid.times), pde.terms
+    terms = pde.terms
     solves = len(grid.stage_times)
-    matrices = grid.first + bool(len(steps)) + int(np.sum(np.abs(np.diff(steps)) > 1e-6 * steps[1:]))
+    matrices = _matrix_count(grid)
     if terms.nonlinear:
         solves = solves * _NEWTON_ITERATIONS + grid.first * _STEADY_ITERATIONS
-        matrices += grid.first * _STEADY_ITERATIONS + len(steps) // _STEPS_A_JACOBIAN
+        matrices += grid.first * _STEADY_ITERATIONS + (len(grid.times) - 1) // _STEPS_A_JACOBIAN
     elif terms.operator_moves:
         matrices = solves
     is_uncertain = terms.operator_is_uncertain(pde.unknowns.columns.keys())
@@ -57,6 +66,23 @@ def foreseen_seconds(
         + lanes * (work.solves * (product + solve) + work.factorisations * factorisation)
         + count * system.assembly
     )
+
+
+def traced_seconds(pde: Discretisation, system: Ensemble, grid: TimeGrid) -> tuple[float, float]:
+    """What runs with their adjoints cost on this system: Python's part of a batch, and each draw's."""
+    work = foreseen_work(pde, grid)
+    terms = sum(
+        len(system.separated(parts)[1]) + 1 for parts in (system.mass, system.stiffness, system.loads)
+    )
+    of_a_batch = 2 * RUN + work.calls * CALL * (4 + terms)
+    of_a_draw = 2 * (seconds(system, Work(0, work.solves, work.factorisations)) - RUN + system.assembly)
+    return of_a_batch, of_a_draw
+
+
+def linearised_seconds(pde: Discretisation, grid: TimeGrid, lone_run: float, columns: int) -> float:
+    """What a run costs with so many of the simulator's adjoints. Each stage assembles all terms' slopes."""
+    terms = len(pde.terms.linear) + len(pde.terms.nonlinear)
+    return len(grid.stage_times) * CALL * (10 + 5 * terms) + lone_run * (2 + columns / 8)
 
 
 def march_price(pde: Discretisation, grid: TimeGrid, width: int) -> float:

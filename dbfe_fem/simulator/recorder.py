@@ -1,5 +1,7 @@
 """From a solution at the time steps to u at the readings' places and times."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -41,6 +43,11 @@ class Recorder:
         )
         defect = np.zeros(len(kinds)) if grid.defect is None else grid.defect
         self.interpolation = sparse.hstack([at_steps, sparse.csc_array(defect[:, None])]).tocsr()
+
+    @cached_property
+    def transposed(self) -> sparse.csc_array:
+        """The transpose of the `interpolation`."""
+        return self.interpolation.T
 
     def empty(self, one: Array | float = 1.0) -> Array:
         """`one` is the number one in the record's columns: for draws, or for the terms of a basis."""

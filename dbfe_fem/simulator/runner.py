@@ -128,7 +128,7 @@ class Runner:
 
     def _foreseen(self, ensemble: Ensemble, grid: TimeGrid, count: int) -> float:
         return foreseen_seconds(
-            self.pde, ensemble, grid, count, is_compiled=is_compiled(ensemble, self.simulator)
+            self.pde, ensemble, grid, count, is_compiled=is_compiled(ensemble, self.simulator, grid)
         )
 
     def _cost(self, ensemble: Ensemble, grid: TimeGrid, count: int) -> float:
@@ -155,7 +155,7 @@ class Runner:
         if space.global_size > _LARGEST_BATCHED[space.domain.tdim] or not (whole := self.whole):
             return None
         # Python's loop saves a lone draw nothing, and the simulator takes more care of it.
-        if count == 1 and not is_compiled(whole, self.simulator):
+        if count == 1 and not is_compiled(whole, self.simulator, grid):
             return None
         return whole if self._cost(whole, grid, count) < self._one_by_one(grid, count) else None
 
@@ -359,7 +359,7 @@ class Runner:
             )
 
         u = shared_out(comm, rows, run)
-        if len(rows) and not is_compiled(ensemble, self.simulator):
+        if len(rows) and not is_compiled(ensemble, self.simulator, grid):
             calls, solves, factorisations = total(
                 comm, [work.calls / comm.size, work.solves, work.factorisations]
             )

@@ -8,6 +8,7 @@ import numpy as np
 from dbfe_fem.arrays import Array, finite
 from dbfe_fem.fem.coefficients import Places
 from dbfe_fem.fem.field_maps import pulled
+from dbfe_fem.simulator.affine_sum import AffineSum
 from dbfe_fem.simulator.batch import Batch
 from dbfe_fem.simulator.ensemble import Assembled
 from dbfe_fem.simulator.nonlinear import Nonlinear
@@ -31,19 +32,23 @@ class Traced:
         self.readings = recorder.of(np.array([batch.system.sensors @ u.T for u in self._tape.states])).T
         self._steady: dict[tuple[Assembled, str], Array] = {}
 
-    def pull(self, weights: Array) -> Array:
+    def vjp(self, weights: Array) -> Array:
         """The gradient (draws, unknowns) of each draw's sum of the readings with its `weights`."""
         system, recorder = self._batch.system, self._recorder
         self._gradient = np.zeros((len(self._unknowns), len(weights)))
         self._on_places: dict[tuple[int, str], tuple[Places, Array]] = {}
-        on_record = recorder.interpolation.T @ weights.T
+        self._on_sums: dict[AffineSum, Array] = {}
+        on_record = recorder.transposed @ weights.T
         on_start = self._tape.backward(
-            lambda i: (system.sensors.T @ recorder.taken(on_record, i)).T, self._back
+            lambda i: (system.sensor_loads @ recorder.taken(on_record, i)).T, self._back
         )
         self._add(system.initial, self._first, on_start)
         for (_, name), (places, loads) in self._on_places.items():
             by_mode = pulled(places.modes[name], loads) if name in places.modes else loads.sum(axis=0)
             self._gradient[self._unknowns.columns[name]] += by_mode
+        for affine, weights in self._on_sums.items():
+            for name, slopes in affine.vjp(self._batch.draws, weights):
+                self._gradient[self._unknowns.columns[name]] += slopes
         return self._gradient.T
 
     def _back(self, stage: Stage, load: Array) -> Array:
@@ -82,7 +87,11 @@ class Traced:
     ) -> None:
         """The gradient of `left` times some vectors, or times some matrices times `right`."""
         batch = self._batch
-        for part in parts:
+        affine, rest = batch.system.separated(parts)
+        if affine:
+            weights = left if right is None else batch.system.algebra.outer(left, right)
+            self._on_sums[affine] = weights + self._on_sums[affine] if affine in self._on_sums else weights
+        for part in rest:
             term, now = part.term, batch.now(instant)
             if not (clock := instant.clock(term.clock)):
                 continue

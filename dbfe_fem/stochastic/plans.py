@@ -17,6 +17,7 @@ _MISLED = 3.0
 """Beyond this factor they have missed whole terms, so the basis grows in every direction."""
 _GREATEST_GAIN = 0.1
 """No refinement counts on cutting the error to less than this share."""
+_SECONDS_A_CUBED_TERM = 1.5e-9
 _GROWTH = 10
 """The most that one refinement multiplies the terms by."""
 
@@ -42,6 +43,11 @@ class Plan:
     basis: ChaosBasis
     tolerance: float
     is_projected: bool = False
+
+    @property
+    def projector_seconds(self) -> float:
+        """The nominal cost of the least squares projection on its basis, which is cubic in the terms."""
+        return _SECONDS_A_CUBED_TERM * len(self.basis) ** 3
 
 
 def first_plan(law: InputLaw, tolerance: float, limits: Limits, starting_terms: int = STARTING_TERMS) -> Plan:

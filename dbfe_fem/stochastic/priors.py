@@ -1,7 +1,7 @@
 """Scalar priors, each a monotone map of a germ from the Askey scheme."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -98,6 +98,14 @@ class TabulatedPrior:
 
 
 type AnyPrior = Prior | TabulatedPrior
+
+
+def stacked(priors: Sequence[Any]) -> AnyPrior:
+    """One prior for the columns of an array, from several that differ in shift and scale alone."""
+    if len(priors) == 1:
+        return priors[0]
+    shifts, scales = np.array([(prior.shift, prior.scale) for prior in priors]).T
+    return replace(priors[0], shift=shifts, scale=scales)
 
 
 def normal(mean: float, std: float) -> Prior:

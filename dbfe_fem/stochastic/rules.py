@@ -15,6 +15,9 @@ from dbfe_fem.stochastic.remembered import on_disk
 
 _DENSE_TERMS = 200
 _NODES_PER_TERM = 4
+_FEW_LINEAR_TERMS = 64
+_NODES_PER_LINEAR_TERM = 1.5
+"""Beyond the first few, a variable that enters only linearly needs no more to keep least squares stable."""
 
 
 class Factored:
@@ -150,7 +153,8 @@ def tensor_rule(factored: Factored, extra: int) -> NodeRule:
 
 
 def sampled_size(factored: Factored, least: int) -> int:
-    return max(least, _NODES_PER_TERM * len(factored.inner))
+    plain = max(0, int(np.sum(factored.inner.orders == 1)) - _FEW_LINEAR_TERMS)
+    return max(least, _NODES_PER_TERM * (len(factored.inner) - plain) + int(_NODES_PER_LINEAR_TERM * plain))
 
 
 @on_disk

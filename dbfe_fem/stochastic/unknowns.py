@@ -1,13 +1,15 @@
 """The unknowns as one vector, and the measure that an expansion is built under."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
 
 from dbfe_fem.arrays import Array
-from dbfe_fem.stochastic.priors import AnyPrior, Germ, normal
+from dbfe_fem.stochastic.priors import AnyPrior, Germ, Prior, normal, stacked
 
 _DIFFERENCE = 1e-4
 
@@ -34,18 +36,30 @@ class Unknowns:
         columns = (self.columns[name] for name in names if name in self.columns)
         return sorted(i for span in columns for i in range(span.start, span.stop))
 
+    @cached_property
+    def _families(self) -> list[tuple[AnyPrior, list[int]]]:
+        """Priors that each stand for some columns, so that many parameters cost hardly more than one."""
+        members = defaultdict[object, list[int]](list)
+        for column, prior in enumerate(self.parameters.values()):
+            members[(prior.germ, prior.link) if isinstance(prior, Prior) else column].append(column)
+        return [(stacked([self.priors[i] for i in columns]), columns) for columns in members.values()]
+
+    def _parameter_values(self, scores: Array) -> Array:
+        values = np.empty((len(self.parameters), len(scores)))
+        for prior, columns in self._families:
+            values[columns] = prior.from_normal(scores[:, columns]).T
+        return values
+
     def from_scores(self, scores: Array) -> dict[str, Array]:
-        values = {
-            name: prior.from_normal(scores[:, i]) for i, (name, prior) in enumerate(self.parameters.items())
-        }
+        values = dict(zip(self.parameters, self._parameter_values(scores), strict=True))
         return values | {name: scores[:, self.columns[name]] for name in self.modes}
 
     def stretches(self, scores: Array) -> Array:
         """The derivative (count, d) of each value by its score."""
         stretches = np.ones(scores.shape)
-        for i, prior in enumerate(self.parameters.values()):
-            above, below = (prior.from_normal(scores[:, i] + step) for step in (_DIFFERENCE, -_DIFFERENCE))
-            stretches[:, i] = (above - below) / (2 * _DIFFERENCE)
+        own = scores[:, : len(self.parameters)]
+        above, below = (self._parameter_values(own + step) for step in (_DIFFERENCE, -_DIFFERENCE))
+        stretches[:, : len(self.parameters)] = (above - below).T / (2 * _DIFFERENCE)
         return stretches
 
     def from_germs(self, germs: Array) -> dict[str, Array]:

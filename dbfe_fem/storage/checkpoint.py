@@ -15,10 +15,12 @@ import numpy as np
 from dbfe_fem.arrays import Array
 from dbfe_fem.errors import log
 from dbfe_fem.fem.discretisation import Discretisation
+from dbfe_fem.inference.latent.anchors import Anchors
+from dbfe_fem.inference.latent.split import Split
 from dbfe_fem.inference.search.survey import Survey
-from dbfe_fem.inference.state import Effort, Round, State
+from dbfe_fem.inference.state import ExpansionProgress, Round, State
 from dbfe_fem.parallel import on_root
-from dbfe_fem.sampling.importance import Pool
+from dbfe_fem.sampling.importance import ImportanceSample
 from dbfe_fem.sampling.mixture import Mixture
 from dbfe_fem.sampling.peaks import Peaks
 from dbfe_fem.stochastic.basis import ChaosBasis
@@ -27,10 +29,24 @@ from dbfe_fem.stochastic.priors import Germ
 from dbfe_fem.stochastic.unknowns import InputLaw, Unknowns
 from dbfe_fem.storage.fingerprint import fingerprint
 
-FORMAT = 2
+FORMAT = 3
 _KINDS = {
     kind.__name__: kind
-    for kind in (State, Effort, Round, Survey, Pool, Peaks, Mixture, Plan, InputLaw, ChaosBasis, Germ)
+    for kind in (
+        State,
+        ExpansionProgress,
+        Round,
+        Survey,
+        ImportanceSample,
+        Peaks,
+        Mixture,
+        Anchors,
+        Split,
+        Plan,
+        InputLaw,
+        ChaosBasis,
+        Germ,
+    )
 }
 
 

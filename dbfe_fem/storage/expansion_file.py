@@ -106,9 +106,19 @@ def _write_readings(file: Writer, group: str, local: LocalExpansion, units: Arra
 def load_expansion(
     path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, index: int = 0
 ) -> Expansion:
-    """The expansion in an expansion.h5, or in the folder that holds one. Collective, on any number of ranks.
+    """Read a saved DBFE expansion, which gives u for any value of the unknowns without a solve. Collective.
 
-    A calibration stores one for each peak of the posterior, the busiest first; `index` chooses among them.
+    Args:
+        path: An expansion.h5, or the folder that holds one.
+        comm: The ranks that share the mesh. Their number need not be that of the run that wrote the file.
+        index: Which expansion to read. A calibration stores one for each of the posterior's heavier peaks,
+            the most used first.
+
+    Returns:
+        The expansion, on the mesh that was stored with it.
+
+    Raises:
+        InputError: If the file cannot be read, or has no expansion with that index.
     """
     source = on_root(comm, lambda: stored_file(Path(path), NAME))
 

@@ -13,6 +13,8 @@ from dbfe_fem.stochastic.basis import ChaosBasis
 from dbfe_fem.stochastic.unknowns import InputLaw, Unknowns
 from dbfe_fem.surrogate.readout import Readout
 
+MOST_EXPANDED = 1000
+"""The most modes that an expansion is made for."""
 REACH = 6.0
 """How many of its law's standard deviations an expansion is asked about. Beyond, polynomials go wild."""
 _WIDENING = 1.15

@@ -81,11 +81,13 @@ class StandIn(Protocol):
         """Those (count, frames, w) of the `readout`, by runs that touch no reading."""
 
     def trace(self, scores: Array) -> Trace:
-        """Runs that have gradients, if the stand-in came from `fit_traceable`."""
+        """Runs that are kept for their gradients, which come from adjoints or from differences."""
 
-    @property
-    def is_sharpest(self) -> bool:
-        """Whether `fit_traceable` could do no better at a higher level."""
+    def gradient_costs(self, count: int) -> tuple[float, float]:
+        """The nominal seconds of so many draws' `trace` and `vjp`: Python's part, and each draw's."""
+
+    def kind(self) -> str:
+        """What it is: "reduced", "ensemble" or "simulator"."""
 
 
 class ForwardModel(Protocol):
@@ -105,9 +107,6 @@ class ForwardModel(Protocol):
         runs, it is the simulator itself. Each `level` is ten times as precise as the one below.
         """
 
-    def fit_traceable(self, scores: Array, level: int, former: StandIn) -> StandIn:
-        """A stand-in that has gradients, about the first of these draws."""
-
     def simulate(self, scores: Array, guide: StandIn | None = None) -> Responses:
         """The simulator's u at these draws. A `guide` may make the runs faster, but not different."""
 
@@ -117,13 +116,17 @@ class ForwardModel(Protocol):
         A success replaces the expansion in `slot`.
         """
 
-    def costs(self) -> Costs: ...
+    def costs(self) -> Costs:
+        """What the simulator's runs cost on the present time steps."""
+
+    def jumping(self) -> frozenset[str]:
+        """The unknowns that move a jump, as in `g > 0`. No adjoint can see what that does."""
 
     def linearise(self, point: Array) -> Array:
-        """The simulator's u at the readings, at one point. `push` and `pull` then give its derivatives."""
+        """The simulator's u at the readings, at one point. `jvp` and `vjp` then give its derivatives."""
 
-    def push(self, directions: Array) -> Array:
+    def jvp(self, directions: Array) -> Array:
         """The changes (k, readings) along `directions` (k, d)."""
 
-    def pull(self, weights: Array) -> Array:
+    def vjp(self, weights: Array) -> Array:
         """The gradients (k, d) of the sums of u with these `weights` (k, readings)."""

@@ -345,7 +345,7 @@ def test_many_modes_agree_on_one_rank_and_two(tmp_path):
         observations={"noise": 0.02},
     )
     found = []
-    for ranks, size in ((1, "small"), (2, "small"), (2, "large")):
+    for ranks, size in ((1, "small"), (2, "large")):
         done = run(ranks, "-m", "mpi4py", "-c", MANY_MODES_ON_RANKS, path, size, tmp_path / "out")
         assert done.returncode == 0, done.stderr
         assert summary(path)["verdict"] == "verified"

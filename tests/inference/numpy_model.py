@@ -15,6 +15,15 @@ from dbfe_fem.surrogate.expansions import LocalExpansion, Responses
 from dbfe_fem.surrogate.forward import Costs, Solved
 
 
+def jacobians(respond, scores):
+    """Central differences, (count, d, readings)."""
+    count, size = scores.shape
+    above, below = (
+        respond((scores[:, None] + step * np.eye(size)).reshape(-1, size)) for step in (1e-6, -1e-6)
+    )
+    return (above - below).reshape(count, size, -1) / 2e-6
+
+
 class NumpyStandIn:
     def __init__(self, model, level):
         self.model, self.level = model, level
@@ -28,6 +37,16 @@ class NumpyStandIn:
 
     def cost(self):
         return 2e-4
+
+    def kind(self):
+        return "ensemble"
+
+    def gradient_costs(self, count):
+        return 1e-3, 2e-5
+
+    def trace(self, scores):
+        slopes = jacobians(lambda moved: self(moved).readings, scores)
+        return SimpleNamespace(readings=self(scores).readings, vjp=lambda weights: np.matvec(slopes, weights))
 
 
 class NumpyModel:
@@ -64,12 +83,28 @@ class NumpyModel:
         parts = np.empty((0, len(plan.basis))), sparse.eye_array(len(record), format="csr"), record
         return Solved(cost, LocalExpansion(plan.law, plan.basis, *parts), rank=1)
 
+    def jumping(self):
+        return frozenset()
+
+    def linearise(self, point):
+        self.slopes = jacobians(self.respond, point[None])[0]
+        return self.simulate(point[None]).readings[0]
+
+    def jvp(self, directions):
+        return directions @ self.slopes
+
+    def vjp(self, weights):
+        return weights @ self.slopes.T
+
     def costs(self):
         return Costs(0.05, 0.05)
 
 
-def context(model, dimension, observed, noise, seed=0, **policy):
-    """Standard normal priors. Without a `noise`, it is loguniform from 1e-4 to 10."""
+def context(model, dimension, observed, noise, seed=0, modes=0, **policy):
+    """Standard normal priors, and so many `modes` of a field after them.
+
+    Without a `noise`, it is loguniform from 1e-4 to 10.
+    """
     inner = {f"a{i}": priors.normal(0, 1) for i in range(dimension)}
     count = len(observed)
     readings = Readings(
@@ -77,5 +112,5 @@ def context(model, dimension, observed, noise, seed=0, **policy):
     )
     outer = {} if noise else {"noise": priors.loguniform(1e-4, 10)}
     problem = SimpleNamespace(readings=(readings,), discrepancy=None, parameters=inner | outer)
-    posterior = Posterior(problem, Unknowns(inner, {}), {})
+    posterior = Posterior(problem, Unknowns(inner, {"g": modes} if modes else {}), {})
     return Context(model, posterior, Policy(**policy), np.random.default_rng(seed))

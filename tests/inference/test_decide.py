@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from dbfe_fem.inference.decide import Assessment, Finding, decide
 from dbfe_fem.inference.policy import Policy
-from dbfe_fem.inference.state import Effort, State
+from dbfe_fem.inference.state import ExpansionProgress, State
 from dbfe_fem.stochastic import priors
 from dbfe_fem.stochastic.adaptivity import Spectrum
 from dbfe_fem.stochastic.plans import first_plan
@@ -16,7 +16,7 @@ LAW = InputLaw(Unknowns({"a": priors.normal(0, 1), "b": priors.normal(0, 1)}, {}
 
 
 def first(policy):
-    return State(None, (Effort(first_plan(LAW, 0.01, policy)),), policy.target, 1)
+    return State(None, (ExpansionProgress(first_plan(LAW, 0.01, policy)),), policy.target, 1)
 
 
 def assessed(state, error, stand_in=0.01, budget=100.0, efficiency=None):

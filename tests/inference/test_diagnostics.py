@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
-from dbfe_fem.inference.diagnostics import prior_notices, residual_notices
+from dbfe_fem.inference.diagnostics import prior_notices, residual_notices, tail_notices
 from dbfe_fem.inference.likelihood.gaussian import Likelihood
 from dbfe_fem.problem import Readings
 
@@ -83,3 +83,9 @@ def test_a_posterior_piled_against_a_bound_conflicts():
 def test_a_field_informed_only_in_its_average_is_informed():
     scores = np.random.default_rng(6).standard_normal((2000, 30))
     assert not prior_notices({"g": scores - 0.9 * scores.mean(axis=1, keepdims=True)})
+
+
+def test_a_variance_that_rests_on_a_few_draws_is_warned_of():
+    normals = np.random.default_rng(0).standard_normal(4000)
+    (notice,) = tail_notices({"light": np.exp(0.5 * normals), "heavy": np.exp(2 * normals)})
+    assert notice.code == "heavy_tail" and "'heavy'" in notice.message and "light" not in notice.message

@@ -8,11 +8,10 @@ import pytest
 from numpy_model import NumpyModel, context
 from scipy import sparse
 
+from dbfe_fem.inference.conclusion import conclude, find_imbalance, ridge_names, sample_and_check
 from dbfe_fem.inference.loop import calibrate, calibrate_directly
-from dbfe_fem.inference.objections import find_objection
+from dbfe_fem.inference.search.geometry import PosteriorGeometry
 from dbfe_fem.inference.search.multistart import search
-from dbfe_fem.inference.search.terrain import PosteriorTerrain
-from dbfe_fem.inference.verdicts import conclude
 from dbfe_fem.sampling.importance import weigh
 from dbfe_fem.sampling.mixture import Mixture
 from dbfe_fem.surrogate.expansions import Responses, Surrogate
@@ -107,24 +106,26 @@ def test_a_smooth_peak_is_sampled_on_an_expansion():
     ]
 
 
-@pytest.mark.parametrize(
-    ("options", "words"),
-    [({"price": 100}, "overran its budget"), ({"bias": lambda s: 0.02 * s * TIMES}, "stopped falling")],
-)
-def test_an_expansion_that_will_not_do_is_dropped_for_the_stand_in(options, words):
-    model = NumpyModel(decay, **options)
-    outcome = calibrate(context(model, 1, DECAYED, 0.03))
+def test_an_expansion_that_will_not_do_is_dropped_for_the_stand_in():
+    outcome = calibrate(context(NumpyModel(decay, bias=lambda s: 0.02 * s * TIMES), 1, DECAYED, 0.03))
     assert_matches(outcome, on_grid(decay, DECAYED, 0.03), [1])
-    assert outcome.rounds[-1].expansions == 0 and any(words in done.reason for done in outcome.rounds)
-    assert max(model.budgets) < 10
+    assert outcome.rounds[-1].expansions == 0
+    assert any("stopped falling" in done.reason for done in outcome.rounds)
+
+
+def test_one_expansion_is_made_for_storing_however_dear_it_is():
+    model = NumpyModel(decay, price=100)
+    outcome = calibrate(context(model, 1, DECAYED, 0.03))
+    assert "overran its budget" in outcome.rounds[0].reason and outcome.built.slots[0].best.expansion
+    assert model.budgets[0] < 10 and model.budgets[1:] == [np.inf]
 
 
 @pytest.mark.parametrize(("budget", "verdict"), [(6000, "corrected"), (100, "unverified")])
 def test_with_nothing_close_the_simulator_has_the_last_word(budget, verdict):
-    model = NumpyModel(decay, flaw=lambda scores, level: 0.03 * TIMES, price=100)
+    model = NumpyModel(decay, flaw=lambda scores, level: 0.03 * TIMES, bias=lambda scores: np.nan)
     outcome = calibrate(context(model, 1, DECAYED, 0.03, budget=budget))
     assert outcome.judged.verdict == verdict
-    assert outcome.stand_in.level == context(model, 1, DECAYED, 0.03).policy.sharpest
+    assert outcome.context.stand_in.level == context(model, 1, DECAYED, 0.03).policy.sharpest
     if verdict == "corrected":
         assert_matches(outcome, on_grid(decay, DECAYED, 0.03), verdict=verdict)
 
@@ -145,7 +146,7 @@ def test_failed_runs_bear_on_the_verdict(run, edge, words):
 def test_many_unknowns_are_owned_up_to_unless_the_response_is_linear(bend, is_resolved):
     matrix = np.random.default_rng(0).standard_normal((16, len(TIMES))) / 5
     survey = search(context(NumpyModel(lambda scores: bend(scores @ matrix)), 16, 0.1 * TIMES, 0.3))[0]
-    assert (not survey.doubts) == is_resolved
+    assert (survey.is_exhaustive and not survey.doubts) == is_resolved
 
 
 def test_draws_that_lack_a_peak_are_objected_to():
@@ -155,9 +156,11 @@ def test_draws_that_lack_a_peak_are_objected_to():
     given = context(NumpyModel(respond), 1, TIMES, 0.01)
     outcome = calibrate(given)
     chains, survey = outcome.judged.chains, outcome.survey
-    assert find_objection(given, survey, chains, survey.pool.weights, 0.0) == ""
+    assert find_imbalance(given, survey, chains, survey.pool.weights, 0.0) is None
     np.abs(chains.draws, out=chains.draws)
-    assert "of the draws" in find_objection(given, survey, chains, survey.pool.weights, 0.0)
+    assert find_imbalance(given, survey, chains, survey.pool.weights, 0.0).weight == pytest.approx(
+        0.5, abs=0.1
+    )
 
 
 def test_a_run_goes_on_from_any_state():
@@ -177,7 +180,7 @@ def test_a_ridge_is_not_cut_off_where_the_stand_in_was_never_trained():
     def flaw(scores, level):
         return 0.1 * (level < 3) * np.maximum(np.abs(scores[:, 1:]) - 1.2, 0) ** 2 * np.sin(20 * TIMES)
 
-    outcome = calibrate(context(NumpyModel(respond, flaw, price=100), 2, 0 * TIMES, 0.001))
+    outcome = calibrate(context(NumpyModel(respond, flaw, bias=lambda scores: np.nan), 2, 0 * TIMES, 0.001))
     heights = np.exp(-(GRID[:, 0] ** 2 + 0.09 * GRID[:, 0] ** 4) / 2)
     assert outcome.judged.verdict == "verified"
     beyond = np.mean(np.abs(outcome.judged.chains.flat[:, 1]) > 1.4)
@@ -187,6 +190,7 @@ def test_a_ridge_is_not_cut_off_where_the_stand_in_was_never_trained():
 @pytest.mark.parametrize(("cut", "is_verified"), [(1.7, False), (5.0, True)])
 def test_an_expansion_that_cuts_off_a_tail_is_caught(cut, is_verified):
     class Cutting:
+        elsewhere = None
         expansions = (
             SimpleNamespace(readout=Readout(sparse.eye_array(1), np.eye(1), *np.zeros((2, 1), int))),
         )
@@ -198,7 +202,8 @@ def test_an_expansion_that_cuts_off_a_tail_is_caught(cut, is_verified):
             return Responses(scores + (scores > 0.1 * cut), scores[:, :0])
 
     stage = context(NumpyModel(lambda scores: scores), 1, np.zeros(1), 0.1)
-    judged, _ = conclude(stage, search(stage)[0], Cutting(), 0.0, is_last=False)
+    survey = search(stage)[0]
+    judged = conclude(stage, survey, sample_and_check(stage, survey, Cutting(), 0.0))
     assert (judged is not None) == is_verified
 
 
@@ -208,9 +213,8 @@ def test_a_ridge_that_was_not_followed_to_its_ends_names_its_unknowns():
     )
     stage = context(model, 3, 0 * TIMES, 0.001)
     survey = search(stage)[0]
-    survey = replace(survey, pool=replace(survey.pool, is_whole=False))
     first, _, last = stage.posterior.columns
-    assert f"cannot tell '{first}' and '{last}' apart" in find_objection(stage, survey, None, None, 0.0)
+    assert ridge_names(stage, survey) == f"'{first}' and '{last}'"
 
 
 def test_one_failed_run_does_not_excuse_a_surrogate_that_is_off():
@@ -228,8 +232,8 @@ def test_one_failed_run_does_not_excuse_a_surrogate_that_is_off():
         forward=FailingOnce(lambda scores: scores + 0.0),
         policy=replace(stage.policy, checking_runs=240),
     )
-    judged, comparison = conclude(stage.using(off), survey, Surrogate([], off), 0.0, is_last=False)
-    assert comparison.runs.failed == 1 and judged is None
+    checked = sample_and_check(stage.using(off), survey, Surrogate([], off), 0.0)
+    assert checked.runs.failed and conclude(stage.using(off), survey, checked) is None
 
 
 @pytest.mark.parametrize("budget", [1500, 2000, 2500, 3000, 20_000])
@@ -239,9 +243,9 @@ def test_a_thin_ring_is_followed_to_its_low_side_or_said_to_be_open(budget):
 
     stage = context(NumpyModel(respond), 2, 1.5 * TIMES, 0.02)
     approximation = stage.approximation()
-    terrain, best = PosteriorTerrain(approximation), np.array([[-0.5, 0.0]])
-    start = Mixture(np.ones(1), best, terrain.shapes(best))
-    pool = weigh(approximation.density, start, best, terrain, stage.rng, wanted=200, budget=budget)
+    geometry, best = PosteriorGeometry(approximation), np.array([[-0.5, 0.0]])
+    start = Mixture(np.ones(1), best, geometry.shapes(best))
+    pool = weigh(approximation.density, start, best, geometry, stage.rng, wanted=200, budget=budget)
     # On the ring the prior is von Mises's law of the angle.
     angles = np.linspace(0, np.pi, 1001)
     far_side = np.average(np.cos(angles) > 0, weights=np.exp(-1.5 * np.cos(angles)))

@@ -415,7 +415,7 @@ def test_a_kink_is_sampled_on_the_stand_in_with_its_maps(case):
         assert found == pytest.approx(mean, abs=0.25 * std)
 
 
-@pytest.mark.parametrize(("sigma", "verdict"), [(0.35, "verified"), (1.5, "unverified")])
+@pytest.mark.parametrize(("sigma", "verdict"), [(0.35, "verified"), (0.9, "unverified")])
 def test_runs_that_blow_up_are_counted(case, sigma, verdict):
     equation, readings = {"source": "k * u^2", "initial": 1}, 1 / (1 - 0.3 * TIMES) + noise(0.01)
     problem = lumped(

@@ -1,4 +1,4 @@
-"""Calibrations with more unknowns than an expansion takes, and the Laplace baseline."""
+"""Calibrations whose fields the search integrates out, and the Laplace baseline."""
 
 import numpy as np
 import pytest
@@ -62,7 +62,7 @@ def at_probes(result):
 )
 def test_a_linear_problem_gives_the_kriged_field(tmp_path, few_solved, method, x):
     values = np.sin(5 * x)
-    result = dbfe_fem.calibrate(still(tmp_path, values, x, modes=300), method=method, seed=0)
+    result = dbfe_fem.calibrate(still(tmp_path, values, x, modes=150), method=method, seed=0)
     (mean, std, evidence), found = kriged(x, values, 0.1), at_probes(result)
     assert result.verdict == "verified" and result.summary["informed_directions"] == 10
     assert np.abs((found[0] - mean) / std).max() < 0.15
@@ -82,6 +82,7 @@ def test_thousands_of_modes_are_stored_shown_and_predicted_from(tmp_path, few_so
     assert [probe["mean"] for probe in probes] == pytest.approx(mean, abs=0.04)
     assert result.field("g")[1].x.array.max() > 0.3
     prior = dbfe_fem.propagate(problem, seed=0)
+    assert prior.ok and prior.error < 0.01
     assert [probe["std"] for probe in prior.summary["probes"]] == pytest.approx([1, 1], abs=0.05)
     with pytest.raises(InputError, match="expansion"):
         dbfe_fem.design(problem, 2, seed=0)
@@ -99,11 +100,35 @@ def test_unknown_noise_is_found_beside_many_modes(tmp_path, few_solved):
     assert (found.mean(), found.std()) == pytest.approx((mean, std), abs=0.12 * std)
 
 
-def test_two_peaks_among_many_modes_are_not_trusted(tmp_path, few_solved):
+def test_two_peaks_among_many_modes_get_their_weights(tmp_path, few_solved):
     equation = {"diffusivity": 0, "initial": "0.1 * g + a^2"}
-    problem = still(tmp_path, 2 + 0 * X, modes=300, equation=equation, parameters={"a": normal(0.1, 1)})
+    problem = still(tmp_path, 2 + 0 * X, modes=100, equation=equation, parameters={"a": normal(0.3, 1)})
     result = dbfe_fem.calibrate(problem, seed=0)
-    assert result.verdict == "unverified" and "Separate sets of values" in result.reason
+    weights = stats.norm(0.3).pdf([2**0.5, -(2**0.5)])
+    assert result.verdict == "verified"
+    assert [peak["weight"] for peak in result.summary["peaks"]] == pytest.approx(
+        weights / weights.sum(), abs=0.05
+    )
+
+
+@pytest.mark.parametrize("has_ensemble", [True, False])
+def test_an_expansion_of_many_modes_is_stored_and_a_run_resumes(tmp_path, monkeypatch, has_ensemble, caplog):
+    if not has_ensemble:
+        monkeypatch.setattr(runner, "LARGEST_ENSEMBLE", 0)
+    problem = still(tmp_path, np.sin(5 * X), modes=70)
+    result = dbfe_fem.calibrate(problem, seed=0, checkpoint=tmp_path / "kept")
+    result.save(tmp_path / "out", report=False)
+    expansion = dbfe_fem.load_expansion(tmp_path / "out")
+    u = expansion([[0.15], [0.5]], 1, expansion.xi({"g": result.draws["g"].reshape(-1, 70)}))
+    mean, std, _ = kriged(X, np.sin(5 * X), 0.1)
+    assert u.mean(axis=0) == pytest.approx(mean, abs=0.15 * std.min())
+    assert u.std(axis=0) == pytest.approx(std, rel=0.1)
+    predicted = dbfe_fem.predict(problem, result, seed=0).summary
+    assert predicted["method"] == "dbfe"
+    assert [probe["std"] for probe in predicted["probes"]] == pytest.approx(std, rel=0.1)
+    with caplog.at_level("INFO", "dbfe_fem"):
+        assert dbfe_fem.calibrate(problem, seed=0, checkpoint=tmp_path / "kept").verdict == "verified"
+    assert "Resuming" in caplog.text
 
 
 def test_a_narrow_feature_is_found_beside_many_modes(tmp_path, few_solved):

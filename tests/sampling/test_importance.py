@@ -27,9 +27,9 @@ def pooled(density, known, witnesses):
     def shapes(points):
         return STDS[np.linalg.norm(points[:, None] - MEANS, axis=2).argmin(axis=1), None, None] * np.eye(2)
 
-    terrain = SimpleNamespace(shapes=shapes, onward=lambda components: components.means[:0])
+    geometry = SimpleNamespace(shapes=shapes, ridge_continuations=lambda components: components.means[:0])
     start = Mixture(np.full(known, 1 / known), MEANS[:known], 1.3 * shapes(MEANS[:known]))
-    return weigh(density, start, witnesses, terrain, np.random.default_rng(0), wanted=1000, budget=20_000)
+    return weigh(density, start, witnesses, geometry, np.random.default_rng(0), wanted=1000, budget=20_000)
 
 
 @pytest.mark.parametrize("known", [3, 1])

@@ -9,7 +9,7 @@ from scipy import stats
 
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.sampling import metropolis
-from dbfe_fem.sampling.convergence import diagnose, is_usable
+from dbfe_fem.sampling.convergence import Watch, diagnose
 from dbfe_fem.sampling.delayed import delayed_acceptance
 from dbfe_fem.sampling.density import Counted
 from dbfe_fem.sampling.metropolis import sample
@@ -24,6 +24,10 @@ class Known:
     dimension: int
     log_density: Callable
     scores: Callable
+
+
+def is_usable(draws):
+    return Watch().mixing(draws).shortfall(is_least=True) <= 1
 
 
 def normal(scores):
@@ -122,7 +126,7 @@ def test_tempering_reaches_a_known_distribution(tempered):
 def test_metropolis_draws_a_known_distribution(tempered):
     known, particles = tempered
     chains = sample(known.log_density, particles, np.random.default_rng(2))
-    assert chains.converged and chains.ess.min() >= 1000 and chains.rhat.max() <= 1.01
+    assert is_usable(chains.draws) and chains.ess.min() >= 1000 and chains.rhat.max() <= 1.01
     assert_standard_normal(known.scores(flat(chains)), chains.ess.min())
 
 
@@ -134,7 +138,7 @@ def test_delayed_acceptance_draws_a_known_distribution(tempered):
         return known.log_density(x) + 0.5 * np.sin(2 * x[:, -1])
 
     chains = delayed_acceptance(cheap, exact, particles, np.random.default_rng(3), budget=4000)
-    assert chains.converged and chains.evaluations == exact.evaluations <= 4000
+    assert is_usable(chains.draws) and chains.evaluations == exact.evaluations <= 4000
     assert_standard_normal(known.scores(flat(chains)), chains.ess.min())
 
 
@@ -166,7 +170,7 @@ def test_metropolis_corrects_the_weights_of_modes():
 def test_metropolis_recovers_from_a_poor_start(shift, scale):
     rng = np.random.default_rng(5)
     chains = sample(normal, shift + scale * rng.standard_normal((300, 5)), rng)
-    assert chains.converged
+    assert is_usable(chains.draws)
     assert_standard_normal(chains.draws, chains.ess.min())
 
 
@@ -176,7 +180,7 @@ def test_a_prescribed_length_is_kept_and_judged(samples, converged):
     chains = sample(normal, rng.standard_normal((500, 4)), rng, samples=samples, burn_in=1000)
     assert len(flat(chains)) == samples
     assert chains.evaluations == samples + 1000 + len(chains.draws)
-    assert chains.converged == converged
+    assert is_usable(chains.draws) == converged
 
 
 def test_metropolis_gives_up_on_chains_that_cannot_move(monkeypatch):
@@ -184,7 +188,7 @@ def test_metropolis_gives_up_on_chains_that_cannot_move(monkeypatch):
     rng = np.random.default_rng(7)
     start = rng.standard_normal((100, 2))
     chains = sample(lambda x: np.where(np.isin(x[:, 0], start), 0, -np.inf), start, rng)
-    assert not chains.converged and chains.evaluations < 21_000
+    assert not is_usable(chains.draws) and chains.evaluations < 21_000
 
 
 @pytest.mark.parametrize(("shift", "scale"), [(2, 1), (0, 0.3), (1, [0.3, 1, 1, 2])])
@@ -192,7 +196,7 @@ def test_delayed_acceptance_corrects_a_displaced_or_narrow_guide(shift, scale):
     rng = np.random.default_rng(8)
     start = shift + scale * rng.standard_normal((1000, 4))
     chains = delayed_acceptance(lambda x: normal((x - shift) / scale), normal, start, rng, budget=4000)
-    assert chains.converged and chains.evaluations < 3000
+    assert is_usable(chains.draws) and chains.evaluations < 3000
     assert_standard_normal(chains.draws, chains.ess.min())
 
 
@@ -202,14 +206,14 @@ def test_delayed_acceptance_gives_up_early_on_a_useless_guide():
     chains = delayed_acceptance(
         normal, lambda x: normal(x) + 20 * np.sin(40 * x).sum(1), start, rng, budget=4000
     )
-    assert not chains.converged and chains.evaluations < 1000
+    assert not is_usable(chains.draws) and chains.evaluations < 1000
 
 
 @pytest.mark.parametrize("budget", [0, 5, 50, 300])
 def test_delayed_acceptance_keeps_within_a_small_budget(budget):
     rng, exact = np.random.default_rng(10), Counted(normal)
     chains = delayed_acceptance(normal, exact, rng.standard_normal((200, 2)), rng, budget=budget)
-    assert exact.evaluations <= budget and not chains.converged
+    assert exact.evaluations <= budget and not is_usable(chains.draws)
 
 
 def test_diagnostics_match_an_autoregressive_process_and_notice_a_stray_chain():
@@ -218,7 +222,7 @@ def test_diagnostics_match_an_autoregressive_process_and_notice_a_stray_chain():
         draws[:, move] += 0.5 * draws[:, move - 1]
     assert diagnose(draws)[0] == pytest.approx(20_000 / 3, rel=0.12)
     draws[0, :, 1] += 1
-    assert not is_usable(*diagnose(draws))
+    assert not is_usable(draws)
 
 
 def test_tempering_weighs_modes_in_fifty_dimensions():

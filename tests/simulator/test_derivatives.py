@@ -6,7 +6,7 @@ from small_cases import lognormal, normal, rod, uniform, write_case
 
 import dbfe_fem
 from dbfe_fem.fem import field_maps
-from dbfe_fem.forward.derivatives import Derivatives, Trace
+from dbfe_fem.forward.derivatives import Derivatives, Differenced, OneByOne, Trace
 from dbfe_fem.forward.experiment import Forward, StandIn
 from dbfe_fem.jobs.common import started
 from dbfe_fem.reduced.basis import Recipe
@@ -58,6 +58,12 @@ CASES = {
 }
 
 
+@pytest.fixture(autouse=True)
+def by_adjoints(monkeypatch):
+    """On meshes this small, finite differences would be the cheaper way."""
+    monkeypatch.setattr("dbfe_fem.forward.derivatives.linearised_seconds", lambda *_: 0.0)
+
+
 def experiment(folder, name):
     tables = {"mesh": rod(20), "time": STEPS, "parameters": AB, "fields": G} | CASES[name]
     size = len(tables["mesh"]["cells"])
@@ -78,7 +84,7 @@ def exact_solves(monkeypatch):
 def test_taylor_remainders_are_of_second_order(tmp_path, name):
     forward, (point, direction, *_) = experiment(tmp_path, name)
     derivatives = Derivatives(forward)
-    u, slope = derivatives.linearise(point), derivatives.push(direction[None])[0]
+    u, slope = derivatives.linearise(point), derivatives.jvp(direction[None])[0]
     remainders = [
         np.linalg.norm(derivatives.linearise(point + step * direction) - u - step * slope)
         for step in (0.02, 0.01, 0.005)
@@ -96,7 +102,7 @@ def test_the_adjoint_is_the_tangents_transpose(tmp_path, monkeypatch, name, has_
     derivatives, directions = Derivatives(forward), np.array(directions)
     weights = np.random.default_rng(1).standard_normal((2, len(derivatives.linearise(point))))
     np.testing.assert_allclose(
-        derivatives.pull(weights) @ directions.T, weights @ derivatives.push(directions).T, 1e-9
+        derivatives.vjp(weights) @ directions.T, weights @ derivatives.jvp(directions).T, 1e-9
     )
 
 
@@ -104,13 +110,13 @@ def test_the_adjoint_is_the_tangents_transpose(tmp_path, monkeypatch, name, has_
 def test_an_ensembles_gradients_are_the_simulators(tmp_path, name):
     forward, points = experiment(tmp_path, name)
     derivatives = Derivatives(forward)
-    trace = Trace(StandIn(forward, traceable=forward.runner.whole), points)
+    trace = Trace(StandIn(forward), points)
     u = trace.readings
     weights = np.random.default_rng(1).standard_normal(u.shape)
     for point, own, row, gradient in zip(points, u, weights, trace.vjp(weights), strict=True):
         np.testing.assert_allclose(own, derivatives.linearise(point), rtol=1e-6, atol=1e-8)
         np.testing.assert_allclose(
-            gradient, derivatives.pull(row[None])[0], atol=1e-6 * np.abs(gradient).max()
+            gradient, derivatives.vjp(row[None])[0], atol=1e-6 * np.abs(gradient).max()
         )
 
 
@@ -120,7 +126,7 @@ def test_a_reduced_models_gradients_are_its_own_slopes(tmp_path, name, patches):
     forward, points = experiment(tmp_path, name)
     draws = forward.pde.unknowns.from_scores(np.random.default_rng(2).standard_normal((40, points.shape[1])))
     reduced = reduce(forward.runner, forward.grid, draws, 40, Recipe(6, 1e-3, 1e-3, 6, 1, 1, patches))
-    stand_in = StandIn(forward, reduced, traceable=reduced)
+    stand_in = StandIn(forward, reduced)
     step = 3e-3 * points[::-1]
     middle, above, below = (Trace(stand_in, points / 2 + sign * step) for sign in (0, 1, -1))
     slopes = np.vecdot(middle.vjp(np.ones(middle.readings.shape)), step)
@@ -137,4 +143,40 @@ def test_a_parameter_that_moves_a_jump_gets_its_slope(tmp_path):
         job.pde.sensors.watch(job.pde.probes, [1.0])
         derivatives = Derivatives(Forward(job.pde, job.stopwatch))
     assert derivatives.linearise(np.zeros(1)) == pytest.approx(1.5)
-    assert derivatives.pull(np.ones((1, 1))).item() == pytest.approx(-0.3)
+    assert derivatives.vjp(np.ones((1, 1))).item() == pytest.approx(-0.3)
+
+
+@pytest.mark.parametrize("way", [Differenced, OneByOne])
+@pytest.mark.parametrize("name", ["steady", "nonlinear"])
+def test_every_way_to_gradients_agrees(tmp_path, name, way):
+    forward, points = experiment(tmp_path, name)
+    traces = Trace(StandIn(forward), points), way(StandIn(forward), points)
+    weights = np.random.default_rng(1).standard_normal(traces[0].readings.shape)
+    expected, found = (trace.vjp(weights) for trace in traces)
+    np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
+
+
+def test_the_terms_of_many_regions_have_the_simulators_gradients(tmp_path):
+    names = [f"k{number}" for number in range(6)]
+    path = write_case(
+        tmp_path,
+        mesh=rod(12),
+        time=STEPS,
+        regions={f"r{n}": f"{n / 6} < x < {(n + 1) / 6}" for n in range(6)},
+        parameters=dict.fromkeys(names, lognormal(1, 0.5)),
+        equation={
+            key: {f"r{n}": f"k{n} * {factor}" for n, factor in enumerate(["k1", 1, 2, "k0", 1, 3])}
+            for key in ("diffusivity", "source")
+        },
+        probes={"points": [[0.2], [0.7]]},
+    )
+    with started(dbfe_fem.load(path), 0) as job:
+        job.pde.sensors.watch(job.pde.probes, job.pde.problem.probe_times)
+        forward = Forward(job.pde, job.stopwatch)
+    forward.grid, points = (
+        forward.simulator.regular_grid(0.1),
+        np.random.default_rng(0).standard_normal((3, 6)),
+    )
+    assert forward.runner.whole.separated(forward.runner.whole.stiffness)[0]
+    expected, found = (way(StandIn(forward), points).vjp(np.ones((3, 2))) for way in (OneByOne, Trace))
+    np.testing.assert_allclose(found, expected, atol=1e-8)

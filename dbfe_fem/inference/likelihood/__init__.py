@@ -1,1 +1,1 @@
-"""The density of the readings about a prediction: their noise, and the discrepancy of the model."""
+"""The likelihood of the readings given a prediction, with measurement noise and model discrepancy."""

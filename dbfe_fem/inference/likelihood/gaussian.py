@@ -1,4 +1,8 @@
-"""The Gaussian likelihood of the readings, with the model's discrepancy integrated out."""
+"""The Gaussian likelihood of the readings, with the model discrepancy integrated out.
+
+As in Kennedy and O'Hagan (2001), the readings are y = f + discrepancy + noise for a prediction f. Both errors
+are Gaussian with zero mean, so y ~ N(f, C), where C is the sum of their covariances.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,14 +15,29 @@ from dbfe_fem.inference.likelihood.noise import Noise, Values
 from dbfe_fem.problem import Readings
 
 MOST_DENSE_READINGS = 500
-"""A discrepancy links sensors and a correlation time links times: together they need one dense matrix."""
+"""The most readings where a discrepancy couples sensors and a correlation time couples their times.
+
+Together they make C dense, and every draw needs its Cholesky factorisation.
+"""
 
 
 class Likelihood:
-    """The density of all m readings, in the order given, around a model's predictions.
+    """The density N(y; f, C) of all m readings y, given a model's predictions f.
 
-    `values` maps the names of parameters and `hyperparameters` to (count,) arrays, or to floats for one draw.
-    `extra_variance` (m,) is added to the noise's variance, and so shares its correlation in time.
+    The methods take `values`, which maps each of `names` to an array (count,), or to a float for one draw.
+    An `extra_variance` (m,) is added to the noise's variance, and so shares its correlation in time.
+
+    Args:
+        readings: The sets of readings, which are concatenated in this order.
+        discrepancy: Whether C includes the model discrepancy.
+
+    Attributes:
+        noise: The measurement noise.
+        observed: The readings y (m,).
+        points: Their positions (m, gdim).
+        times: Their times (m,).
+        hyperparameters: The names of the discrepancy's variance, and of its strength along each axis.
+        names: The names of all unknowns that C depends on: the noise's, and then the `hyperparameters`.
     """
 
     def __init__(self, readings: Sequence[Readings], discrepancy: bool) -> None:
@@ -32,97 +51,149 @@ class Likelihood:
         self.hyperparameters = ("discrepancy.variance", *strengths) if discrepancy else ()
         self.names = self.noise.names + self.hyperparameters
         self._blocks = blocks_of(readings) if discrepancy else []
-        self._is_plain = np.ones(len(self.observed), dtype=bool)
+        self._has_discrepancy = np.zeros(len(self.observed), dtype=bool)
         for block in self._blocks:
-            self._is_plain[block.index] = False
-        self._dense = self.noise.correlated and bool(np.any(self.noise.is_timed & ~self._is_plain))
+            self._has_discrepancy[block.index] = True
+        self._is_dense = self.noise.correlated and bool(np.any(self.noise.is_timed & self._has_discrepancy))
         size = len(self.observed)
-        if self._dense and size > MOST_DENSE_READINGS:
+        if self._is_dense and size > MOST_DENSE_READINGS:
             raise InputError(
                 f"[discrepancy] together with a correlation_time allows {MOST_DENSE_READINGS} readings, and "
                 f"there are {size}. Thin the readings, or remove one of the two."
             )
-        self._numbers_per_draw = (
-            size**2 if self._dense else max([size, *(b.squares[0].size for b in self._blocks)])
+        self._entries_per_draw = (
+            size**2 if self._is_dense else max([size, *(block.squares[0].size for block in self._blocks)])
         )
 
     def log_density(self, predicted: Array, values: Values, extra_variance: Array | None = None) -> Array:
-        """The normalised log density (count,) for predictions (count, m); -inf where a draw is impossible."""
-        values = self._needed(values, len(predicted))
-        possible = np.isfinite(predicted).all(axis=1)
+        """Evaluate the log likelihood, -(r^T C^-1 r + log det C + m log(2 pi)) / 2 with r = y - f.
+
+        Args:
+            predicted: The predictions f (count, m).
+            values: The unknowns of C for each draw.
+            extra_variance: A variance (m,) to add to the noise's.
+
+        Returns:
+            The log likelihood (count,). It is -inf where f is not finite, or an unknown of C is not positive.
+        """
+        values = self._broadcast(values, len(predicted))
+        is_valid = np.isfinite(predicted).all(axis=1)
         for column in values.values():
             # Beyond these bounds a square would underflow or overflow.
-            possible &= (column > 1e-150) & (column < 1e150)
-        result, rows = np.full(len(predicted), -np.inf), np.flatnonzero(possible)
+            is_valid &= (column > 1e-150) & (column < 1e150)
+        valid_rows = np.flatnonzero(is_valid)
+        result = np.full(len(predicted), -np.inf)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            for some in chunks(len(rows), self._numbers_per_draw):
-                chosen = rows[some]
-                residuals = self.observed - predicted[chosen]
-                white, volume = self._whiten(residuals, _select(values, chosen), extra_variance)
-                result[chosen] = -np.einsum("ij,ij->i", white, white) / 2 - volume
+            for some in chunks(len(valid_rows), self._entries_per_draw):
+                rows = valid_rows[some]
+                residuals = self.observed - predicted[rows]
+                white, half_log_det = self._whiten(residuals, _select(values, rows), extra_variance)
+                result[rows] = -np.einsum("ij,ij->i", white, white) / 2 - half_log_det
         return np.where(np.isfinite(result), result, -np.inf) - len(self.observed) / 2 * np.log(2 * np.pi)
 
     def whiten(
         self, residuals: Array, values: Mapping[str, float], extra_variance: Array | None = None
     ) -> Array:
-        """Residuals (k, m) as scores (k, m) that are independent and standard normal under one draw."""
-        return self._whiten(np.asarray(residuals, dtype=float), self._needed(values, 1), extra_variance)[0]
+        """Whiten residuals r, so that they are independent and standard normal if the model is right.
+
+        Args:
+            residuals: The residuals (k, m).
+            values: The unknowns of C at one draw.
+            extra_variance: A variance (m,) to add to the noise's.
+
+        Returns:
+            L^-1 r (k, m), where L L^T = C.
+        """
+        return self._whiten(np.asarray(residuals, dtype=float), self._broadcast(values, 1), extra_variance)[0]
 
     def noise_std(self, values: Values) -> Array:
-        """The noise's standard deviation (count, m), without the discrepancy. Count is 1 for no values."""
+        """Return the noise's std (count, m), without the discrepancy. If `values` is empty, count is 1."""
         count = max((len(np.atleast_1d(column)) for column in values.values()), default=1)
-        named = {name: np.atleast_1d(values[name]) for name in self.noise.names}
-        return np.sqrt(self.noise.variance(named)) * np.ones((count, 1))
+        noise_values = {name: np.atleast_1d(values[name]) for name in self.noise.names}
+        return np.sqrt(self.noise.variance(noise_values)) * np.ones((count, 1))
 
     def draw(self, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
-        """Readings (count, m) as they might have been: predictions plus fresh discrepancy and noise."""
-        values = self._needed(values, len(predicted))
+        """Draw replicated readings from N(f, C), as a posterior predictive check needs them.
+
+        Args:
+            predicted: The predictions f (count, m).
+            values: The unknowns of C for each draw.
+            rng: The source of the noise and the discrepancy.
+
+        Returns:
+            One replicate (count, m) for each prediction.
+        """
+        values = self._broadcast(values, len(predicted))
         readings = predicted + self.noise.draw(len(predicted), values, rng)
         for block in self._blocks:
-            for some in chunks(len(predicted), self._numbers_per_draw):
+            for some in chunks(len(predicted), self._entries_per_draw):
                 variances, axes = np.linalg.eigh(self._kernel(block, _select(values, some)))
-                scores = rng.standard_normal((len(axes), *block.index.shape))
-                readings[some, block.index] += scores * np.sqrt(np.maximum(variances, 0))[:, None] @ axes.mT
+                white = rng.standard_normal((len(axes), *block.index.shape))
+                readings[some, block.index] += white * np.sqrt(np.maximum(variances, 0))[:, None] @ axes.mT
         return readings
 
     def weigh(self, residuals: Array, values: Values | Mapping[str, float]) -> Array:
-        """The inverse of the covariance times residuals (k, m), for one draw or one a row."""
-        return self._inverse(residuals, values)[0]
+        """Return C^-1 r (k, m) for `residuals` r (k, m). The `values` are of one draw, or of one a row."""
+        if not (self._blocks or self.names):
+            return self.noise.weigh(residuals, {})
+        return self._apply_precision(residuals, values)[0]
 
     def left_out(self, predicted: Array, values: Values) -> Array:
-        """The log density (count, m) of each reading given all the others, as cross-validation needs it."""
-        logs = np.empty(predicted.shape)
-        for rows in chunks(len(predicted), self._numbers_per_draw):
-            weights, diagonal = self._inverse(self.observed - predicted[rows], _select(values, rows))
-            logs[rows] = (np.log(diagonal / (2 * np.pi)) - weights**2 / diagonal) / 2
-        return logs
+        """Evaluate the leave-one-out log density of each reading, log p(y_i | all other readings, draw).
 
-    def _inverse(self, residuals: Array, given: Values | Mapping[str, float]) -> tuple[Array, Array]:
-        """Of the covariance: its product with the residuals, and its diagonal."""
+        With P = C^-1, that conditional is Gaussian with the variance 1 / P_ii, and y_i lies (P r)_i / P_ii
+        from its mean (Sundararajan and Keerthi, 2001).
+
+        Args:
+            predicted: The predictions f (count, m).
+            values: The unknowns of C for each draw.
+
+        Returns:
+            The log densities (count, m).
+        """
+        log_densities = np.empty(predicted.shape)
+        for rows in chunks(len(predicted), self._entries_per_draw):
+            weighted, diagonal = self._apply_precision(self.observed - predicted[rows], _select(values, rows))
+            log_densities[rows] = (np.log(diagonal / (2 * np.pi)) - weighted**2 / diagonal) / 2
+        return log_densities
+
+    def _apply_precision(self, residuals: Array, given: Values | Mapping[str, float]) -> tuple[Array, Array]:
+        """Return C^-1 r (k, m) for the residuals r, and the diagonal of C^-1."""
         values = {name: np.atleast_1d(np.asarray(given[name], dtype=float)) for name in self.names}
-        if self._dense:
-            inverses = np.linalg.inv(self._covariance(values, None))
-            return np.vecdot(inverses, residuals[:, None]), np.diagonal(inverses, axis1=1, axis2=2)
-        weights, noise = self.noise.weigh(residuals, values), self.noise.variance(values)
+        if self._is_dense:
+            precisions = np.linalg.inv(self._covariance(values, None))
+            return np.vecdot(precisions, residuals[:, None]), np.diagonal(precisions, axis1=1, axis2=2)
+        weighted = self.noise.weigh(residuals, values)
+        variance = self.noise.variance(values)
         diagonal = self.noise.precisions(values) * np.ones((len(residuals), 1))
         for block in self._blocks:
             kernel = self._kernel(block, values)[:, None]
             for some in chunks(len(block.index), kernel.size):
                 index = block.index[some]
-                inverses = np.linalg.inv(kernel + noise[:, index, None] * np.eye(index.shape[1]))
-                weights[:, index] = np.vecdot(inverses, residuals[:, index][:, :, None])
-                diagonal[:, index] = np.diagonal(inverses, axis1=2, axis2=3)
-        return weights, diagonal
+                precisions = np.linalg.inv(kernel + variance[:, index, None] * np.eye(index.shape[1]))
+                weighted[:, index] = np.vecdot(precisions, residuals[:, index][:, :, None])
+                diagonal[:, index] = np.diagonal(precisions, axis1=2, axis2=3)
+        return weighted, diagonal
 
     def discrepancy_mean(self, residual: Array, values: Mapping[str, float]) -> Array:
-        """The expected discrepancy (m,) at the readings, given observed - predicted (m,) and one draw."""
-        draw, mean = self._needed(values, 1), np.zeros(len(residual))
-        weights = self.weigh(residual[None], draw)[0]
+        """Compute the discrepancy's conditional mean K C^-1 r, where K is its covariance.
+
+        Args:
+            residual: The residual r = y - f (m,).
+            values: The unknowns of C at one draw.
+
+        Returns:
+            The mean (m,) at the readings. It is zero at those that have no discrepancy.
+        """
+        draw = self._broadcast(values, 1)
+        weighted = self.weigh(residual[None], draw)[0]
+        mean = np.zeros(len(residual))
         for block in self._blocks:
-            mean[block.index] = weights[block.index] @ self._kernel(block, draw)[0]
+            mean[block.index] = weighted[block.index] @ self._kernel(block, draw)[0]
         return mean
 
-    def _needed(self, values: Mapping[str, Array] | Mapping[str, float], count: int) -> Values:
+    def _broadcast(self, values: Mapping[str, Array] | Mapping[str, float], count: int) -> Values:
+        """Return the unknowns of C alone, each as an array (count,)."""
         return {name: np.full(count, values[name], dtype=float) for name in self.names}
 
     def _kernel(self, block: Block, values: Values) -> Array:
@@ -130,36 +201,38 @@ class Likelihood:
         return block.kernel(variance, np.column_stack(strengths))
 
     def _covariance(self, values: Values, extra: Array | None) -> Array:
-        """The dense covariance (count, m, m) of noise and discrepancy."""
+        """Return C as dense matrices (count, m, m)."""
         covariance = self.noise.covariance(values, extra) * np.ones((len(values[self.names[0]]), 1, 1))
         diagonal = np.arange(len(self.observed))
-        # An endless correlation time would make the matrix singular.
+        # Without a nugget, a very long correlation time would make the matrix singular.
         covariance[:, diagonal, diagonal] *= 1 + 1e-12
         for block in self._blocks:
-            covariance[:, block.index[:, :, None], block.index[:, None]] += self._kernel(block, values)[
-                :, None
-            ]
+            kernel = self._kernel(block, values)
+            covariance[:, block.index[:, :, None], block.index[:, None]] += kernel[:, None]
         return covariance
 
     def _whiten(self, residuals: Array, values: Values, extra: Array | None) -> tuple[Array, Array]:
-        """Whitened residuals (count, m) and half the log determinant, for one draw or one a row."""
+        """Return L^-1 r (count, m) and half of log det C. The `values` are of one draw, or of one a row."""
         if not self._blocks:
             return self.noise.whiten(residuals, values, extra)
-        if self._dense:
+        if self._is_dense:
             factors = np.linalg.cholesky(self._covariance(values, extra))
             return solve_lower(factors, residuals[:, None])[:, 0], log_volume(factors)
-        noise = self.noise.variance(values, extra)
-        white, volume = np.empty_like(residuals), np.zeros(1)
-        if self._is_plain.any():
-            white, volume = self.noise.whiten(residuals, values, extra)
-            volume = volume - np.log(noise[:, ~self._is_plain]).sum(axis=1) / 2
+        variance = self.noise.variance(values, extra)
+        if self._has_discrepancy.all():
+            white = np.empty_like(residuals)
+            half_log_det = np.zeros(1)
+        else:
+            white, half_log_det = self.noise.whiten(residuals, values, extra)
+            # The blocks count their own readings' noise.
+            half_log_det = half_log_det - np.log(variance[:, self._has_discrepancy]).sum(axis=1) / 2
         for block in self._blocks:
             kernel = self._kernel(block, values)
-            white[:, block.index], part = block.whiten(
-                residuals[:, block.index], kernel, noise[:, block.index]
+            white[:, block.index], of_block = block.whiten(
+                residuals[:, block.index], kernel, variance[:, block.index]
             )
-            volume = volume + part
-        return white, volume
+            half_log_det = half_log_det + of_block
+        return white, half_log_det
 
 
 def _select(values: Values, rows: Array | slice) -> Values:

@@ -1,4 +1,12 @@
-"""Measurement noise: independent, or an Ornstein-Uhlenbeck process in time at each sensor."""
+"""Gaussian measurement noise: independent, or an Ornstein-Uhlenbeck process in time at each sensor.
+
+With a correlation time tau, the noise in units of its std is a first-order autoregression, AR(1), over each
+sensor's readings:
+
+    e_i = phi_i e_(i-1) + sqrt(1 - phi_i^2) z_i,    phi_i = exp(-(t_i - t_(i-1)) / tau),    z_i ~ N(0, 1).
+
+Whitening recovers the innovations z in O(m) operations, at any spacing of the times.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,14 +19,26 @@ from dbfe_fem.errors import InputError
 from dbfe_fem.problem import Readings
 
 type Values = Mapping[str, Array]
-"""Parameters and hyperparameters by name, each (count,)."""
+"""The values (count,) of parameters and hyperparameters at some draws, by name."""
 
 
 class Noise:
-    """The noise of all m readings. Arrays that no draw changes have one row, and others `count`.
+    """The noise of all m readings, whose covariance is C.
 
-    `sensors` (m,) numbers the sensors; two sets of readings share none. `later` and `earlier` list all
-    pairs of readings that follow each other at one sensor.
+    The methods take the `values` of `names` at `count` draws. A result that depends on none of them has one
+    row instead of `count`.
+
+    Attributes:
+        readings: The sets of readings, which are concatenated in this order.
+        sets: The set (m,) of each reading.
+        times: The time (m,) of each reading.
+        sensors: The number (m,) of each reading's sensor. Two sets share no sensor.
+        later: The readings (pairs,) that follow another at the same sensor.
+        earlier: The reading (pairs,) that each of those follows.
+        is_timed: Whether each reading (m,) is in a set with a correlation time.
+        correlated: Whether any two readings are correlated.
+        names: The parameters that stand for a noise level or a correlation time.
+        has_unknown_correlation: Whether any correlation time is a parameter.
     """
 
     def __init__(self, readings: Sequence[Readings]) -> None:
@@ -30,42 +50,51 @@ class Noise:
         self.sensors = distinct_rows(places)[1]
         self._order = np.lexsort((self.times, self.sensors))
         follows = np.diff(self.sensors[self._order]) == 0
-        self.later, self.earlier = self._order[1:][follows], self._order[:-1][follows]
+        self.later = self._order[1:][follows]
+        self.earlier = self._order[:-1][follows]
+
         self.is_timed = np.array([part.correlation_time is not None for part in readings])[self.sets]
-        linked = self.is_timed[self.later]
-        self._to, self._from = self.later[linked], self.earlier[linked]
-        self._gaps = self.times[self._to] - self.times[self._from]
-        self.correlated = bool(linked.any())
+        is_correlated = self.is_timed[self.later]
+        self._current = self.later[is_correlated]
+        self._previous = self.earlier[is_correlated]
+        self._lags = self.times[self._current] - self.times[self._previous]
+        self.correlated = bool(is_correlated.any())
         settings = [setting for part in readings for setting in (part.noise, part.correlation_time)]
         self.names = tuple(dict.fromkeys(setting for setting in settings if isinstance(setting, str)))
         self.has_unknown_correlation = any(isinstance(part.correlation_time, str) for part in readings)
         self._refuse_singular()
+
         self._sizes = np.array(sizes)
-        self._known = np.concatenate(
+        self._known_std = np.concatenate(
             [np.full(len(p.values), 1.0 if isinstance(p.noise, str) else p.noise) for p in readings]
         )
-        self._log_known = float(np.log(self._known).sum())
-        # A logger has few distinct gaps, and so few distinct links. An endless gap links nothing.
-        gaps = np.full(len(self.times), np.inf)
-        gaps[self._to] = self._gaps
-        gaps, kinds = np.unique(gaps, return_inverse=True)
-        links, self._link, self._link_counts = np.unique(
-            self.sets * len(gaps) + kinds, return_inverse=True, return_counts=True
+        self._sum_log_known_std = float(np.log(self._known_std).sum())
+
+        # A logger has few distinct lags, so phi is computed once for each class: a set and a lag in it.
+        # A reading that depends on no other has an infinite lag, and so phi = 0.
+        lags = np.full(len(self.times), np.inf)
+        lags[self._current] = self._lags
+        lags, lag_numbers = np.unique(lags, return_inverse=True)
+        classes, self._class_of, self._class_sizes = np.unique(
+            self.sets * len(lags) + lag_numbers, return_inverse=True, return_counts=True
         )
-        self._link_sets = links // len(gaps)
-        self._link_gaps = gaps[links % len(gaps)]
-        self._before = np.arange(len(self.times))
-        self._before[self._to] = self._from
+        self._class_sets = classes // len(lags)
+        self._class_lags = lags[classes % len(lags)]
+        self._previous_or_self = np.arange(len(self.times))
+        self._previous_or_self[self._current] = self._previous
 
     def _refuse_singular(self) -> None:
+        """Raise InputError for settings or readings that would make C singular."""
         for part in self.readings:
             for key, setting in (("noise", part.noise), ("correlation_time", part.correlation_time)):
                 if setting is None or isinstance(setting, str):
                     continue
                 numbers = np.atleast_1d(setting)
-                if len(bad := numbers[~(np.isfinite(numbers) & (numbers > 0))]):
+                bad = numbers[~(np.isfinite(numbers) & (numbers > 0))]
+                if len(bad):
                     raise InputError(f"{part.source}: {key} is {bad[0]:g}. Give a positive number.")
-        if len(repeated := self._to[self._gaps == 0]):
+        repeated = self._current[self._lags == 0]
+        if len(repeated):
             raise InputError(
                 f"{self.readings[self.sets[repeated[0]]].source}: one sensor has two readings at "
                 f"t = {self.times[repeated[0]]:g}, which noise with a correlation_time cannot explain. "
@@ -73,113 +102,126 @@ class Noise:
             )
 
     def describe(self, reading: int) -> str:
-        """Its sensor, in words."""
+        """Name the sensor of the reading with this index, for a message to the user."""
         number = int(self.sets[reading])
-        table, first = self.readings[number], int(np.searchsorted(self.sets, number))
+        table = self.readings[number]
+        first = int(np.searchsorted(self.sets, number))
         fields = "" if table.fields == ("u",) else f"of {', '.join(table.fields)} "
         return f"sensor {fields}{table.sensor(reading - first)}"
 
     def _levels(self, values: Values) -> Array:
-        """The unknown factor (1 or count, sets) of each set's std, or 1 where it has none."""
+        """Return each set's unknown noise level (1 or count, sets), or 1 for a set whose std is known."""
         levels = [values[p.noise] if isinstance(p.noise, str) else np.ones(1) for p in self.readings]
         return np.column_stack(np.broadcast_arrays(*levels))
 
     def _by_reading(self, by_set: Array) -> Array:
-        """Columns for the sets, as an array that broadcasts against columns for the readings."""
+        """Repeat the columns of an array (count, sets), so that it broadcasts against (count, m)."""
         return by_set if len(self._sizes) == 1 else np.repeat(by_set, self._sizes, axis=1)
 
     def variance(self, values: Values, extra: Array | None = None) -> Array:
-        """The variance (1 or count, m) of each reading, plus `extra` (m,)."""
-        variance = (self._by_reading(self._levels(values)) * self._known) ** 2
+        """Return the variance (1 or count, m) of each reading, plus an `extra` variance (m,)."""
+        variance = (self._by_reading(self._levels(values)) * self._known_std) ** 2
         return variance if extra is None else variance + extra
 
-    def _rates(self, values: Values) -> Array:
-        """One over the correlation time (1 or count, sets). It means nothing for a set without one."""
+    def _decay_rates(self, values: Values) -> Array:
+        """Return 1 / tau (1 or count, sets). The entry of a set with no correlation time has no effect."""
         settings = [part.correlation_time or 1.0 for part in self.readings]
         times = [values[setting] if isinstance(setting, str) else np.full(1, setting) for setting in settings]
         return 1 / np.column_stack(np.broadcast_arrays(*times))
 
-    def _distinct_links(self, values: Values) -> tuple[Array, Array]:
-        """What each kind of link keeps of the noise before it, and the std of what is new."""
-        decay = self._link_gaps * self._rates(values)[:, self._link_sets]
+    def _ar1_by_class(self, values: Values) -> tuple[Array, Array]:
+        """Return phi and the innovation's std, sqrt(1 - phi^2), each (1 or count, classes)."""
+        decay = self._class_lags * self._decay_rates(values)[:, self._class_sets]
         return np.exp(-decay), np.sqrt(-np.expm1(-2 * decay))
 
-    def _links(self, values: Values) -> tuple[Array, Array]:
-        """The same for each linked reading."""
-        kept, new = self._distinct_links(values)
-        return kept[:, self._link[self._to]], new[:, self._link[self._to]]
+    def _ar1_by_pair(self, values: Values) -> tuple[Array, Array]:
+        """Return phi and the innovation's std for each reading that depends on the one before it."""
+        phi, innovation_std = self._ar1_by_class(values)
+        classes = self._class_of[self._current]
+        return phi[:, classes], innovation_std[:, classes]
 
     def whiten(self, residuals: Array, values: Values, extra: Array | None) -> tuple[Array, Array]:
-        """Residuals (count, m) as independent standard scores, and half the log determinant (1 or count,)."""
+        """Transform residuals to their innovations, which are independent and standard normal.
+
+        Args:
+            residuals: The residuals (count, m).
+            values: The noise's parameters, at one draw or at one for each row.
+            extra: A variance (m,) to add to the noise's, or None.
+
+        Returns:
+            The innovations (count, m), and half of log det C (1 or count,).
+        """
         if extra is None:
             levels = self._levels(values)
-            std = self._by_reading(levels) * self._known
-            log_volume = self._log_known + np.log(levels) @ self._sizes
+            std = self._by_reading(levels) * self._known_std
+            half_log_det = self._sum_log_known_std + np.log(levels) @ self._sizes
         else:
             std = np.sqrt(self.variance(values, extra))
-            log_volume = np.log(std).sum(axis=1)
+            half_log_det = np.log(std).sum(axis=1)
         white = residuals / std
         if self.correlated:
-            kept, new = self._distinct_links(values)
-            expected = white.take(self._before, axis=1)
-            expected *= kept.take(self._link, axis=1)
+            phi, innovation_std = self._ar1_by_class(values)
+            expected = white.take(self._previous_or_self, axis=1)
+            expected *= phi.take(self._class_of, axis=1)
             white -= expected
-            white /= new.take(self._link, axis=1)
-            log_volume = log_volume + np.log(new) @ self._link_counts
-        return white, log_volume
+            white /= innovation_std.take(self._class_of, axis=1)
+            half_log_det = half_log_det + np.log(innovation_std) @ self._class_sizes
+        return white, half_log_det
 
     def whitening(self) -> tuple[sparse.csr_array, float]:
-        """`whiten` as a matrix (m, m), and its half log determinant, were all that is unknown equal to 1."""
+        """Return `whiten` as a sparse matrix (m, m), and half of log det C, with each of `names` set to 1."""
         size = len(self.times)
-        kept, new = (
-            part[0, self._link] for part in self._distinct_links(dict.fromkeys(self.names, np.ones(1)))
-        )
-        links = sparse.csr_array((kept[self._to], (self._to, self._from)), shape=(size, size))
+        ones = dict.fromkeys(self.names, np.ones(1))
+        phi, innovation_std = (by_class[0, self._class_of] for by_class in self._ar1_by_class(ones))
+        lagged = sparse.csr_array((phi[self._current], (self._current, self._previous)), shape=(size, size))
         matrix = (
-            sparse.diags_array(1 / new)
-            @ (sparse.eye_array(size) - links)
-            @ sparse.diags_array(1 / self._known)
+            sparse.diags_array(1 / innovation_std)
+            @ (sparse.eye_array(size) - lagged)
+            @ sparse.diags_array(1 / self._known_std)
         )
-        return sparse.csr_array(matrix), self._log_known + float(np.log(new).sum())
+        return sparse.csr_array(matrix), self._sum_log_known_std + float(np.log(innovation_std).sum())
 
     def weigh(self, residuals: Array, values: Values) -> Array:
-        """The inverse of the covariance times residuals (count, m)."""
-        weights = self.whiten(residuals, values, None)[0]
+        """Return C^-1 r (count, m) for the `residuals` r (count, m), by whitening and its transpose."""
+        weighted = self.whiten(residuals, values, None)[0]
         if self.correlated:
-            kept, new = self._links(values)
-            weights[:, self._to] /= new
-            weights[:, self._from] -= kept * weights[:, self._to]
-        return weights / np.sqrt(self.variance(values))
+            phi, innovation_std = self._ar1_by_pair(values)
+            weighted[:, self._current] /= innovation_std
+            weighted[:, self._previous] -= phi * weighted[:, self._current]
+        return weighted / np.sqrt(self.variance(values))
 
     def precisions(self, values: Values) -> Array:
-        """The diagonal (1 or count, m) of the inverse of the covariance."""
-        shares = np.ones((len(self._rates(values)), len(self.times)))
+        """Return the diagonal (1 or count, m) of the precision matrix C^-1."""
+        diagonal = np.ones((len(self._decay_rates(values)), len(self.times)))
         if self.correlated:
-            kept, new = self._links(values)
-            shares[:, self._to] = new**-2
-            shares[:, self._from] += (kept / new) ** 2
-        return shares / self.variance(values)
+            phi, innovation_std = self._ar1_by_pair(values)
+            diagonal[:, self._current] = innovation_std**-2
+            diagonal[:, self._previous] += (phi / innovation_std) ** 2
+        return diagonal / self.variance(values)
 
     def draw(self, count: int, values: Values, rng: np.random.Generator) -> Array:
-        """Noise (count, m)."""
+        """Return independent draws (count, m) of the noise, each with its own row of `values`."""
         size = len(self.times)
-        scores = rng.standard_normal((count, size))
+        noise = rng.standard_normal((count, size))
         if self.correlated:
-            kept, new = (np.broadcast_to(part, (count, len(self._to))) for part in self._links(values))
-            scores[:, self._to] *= new
-            bands, position = np.array([np.ones(size), np.zeros(size)]), np.argsort(self._order)
-            for row, links in zip(scores, kept, strict=True):
-                bands[1, position[self._from]] = -links
+            shape = count, len(self._current)
+            phi, innovation_std = (np.broadcast_to(part, shape) for part in self._ar1_by_pair(values))
+            noise[:, self._current] *= innovation_std
+            # Sorted by sensor and time, the recursion is a lower bidiagonal system.
+            bands = np.array([np.ones(size), np.zeros(size)])
+            position = np.argsort(self._order)
+            for row, row_phi in zip(noise, phi, strict=True):
+                bands[1, position[self._previous]] = -row_phi
                 row[self._order] = solve_banded((1, 0), bands, row[self._order])
-        return scores * np.sqrt(self.variance(values))
+        return noise * np.sqrt(self.variance(values))
 
     def covariance(self, values: Values, extra: Array | None) -> Array:
-        """The dense covariance (1 or count, m, m)."""
-        linked = (self.sensors[:, None] == self.sensors) & self.is_timed
-        rows, columns = np.nonzero(linked | np.eye(len(linked), dtype=bool))
+        """Return C as dense matrices (1 or count, m, m), with `extra` (m,) added to the variances."""
+        is_correlated = (self.sensors[:, None] == self.sensors) & self.is_timed
+        rows, columns = np.nonzero(is_correlated | np.eye(len(is_correlated), dtype=bool))
         std = np.sqrt(self.variance(values, extra))
-        decay = np.abs(self.times[rows] - self.times[columns]) * self._rates(values)[:, self.sets[rows]]
+        decay = np.abs(self.times[rows] - self.times[columns]) * self._decay_rates(values)[:, self.sets[rows]]
         entries = std[:, rows] * std[:, columns] * np.exp(-decay)
-        covariance = np.zeros((len(entries), *linked.shape))
+        covariance = np.zeros((len(entries), *is_correlated.shape))
         covariance[:, rows, columns] = entries
         return covariance
