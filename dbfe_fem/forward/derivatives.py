@@ -163,7 +163,7 @@ class Tracer:
         if ensemble:
             self._by_adjoints = traced_seconds(forward.pde, ensemble, forward.grid)
         self._by_differences = 2 * RUN, difference_runs(forward) * stand_in.cost()
-        if stand_in.reduced and forward.has_many_modes:
+        if stand_in.reduced and forward.runner.has_many_modes:
             # Patches are summed in single precision, which no short difference survives.
             self._by_differences = np.inf, np.inf
 

@@ -15,7 +15,6 @@ from dbfe_fem.dbfe.moments import Moments, probe_coefficients
 from dbfe_fem.dbfe.solve import Propagator, Solution
 from dbfe_fem.errors import ConvergenceError
 from dbfe_fem.fem.discretisation import Discretisation
-from dbfe_fem.fem.field_maps import FEW_MODES
 from dbfe_fem.progress import Stopwatch
 from dbfe_fem.propagation.tally import Tally
 from dbfe_fem.reduced.basis import Recipe
@@ -127,11 +126,6 @@ class Forward:
         """Whether runs depend smoothly on the unknowns, down to round-off."""
         return not (self.pde.terms.nonlinear or self.pde.terms.in_jumps & self.pde.unknowns.columns.keys())
 
-    @property
-    def has_many_modes(self) -> bool:
-        """Whether a reduced model takes the fields on patches, since no few snapshots span them."""
-        return sum(self.pde.unknowns.modes.values()) > FEW_MODES
-
     def _fields_only_load(self) -> bool:
         """Return whether u is linear in the random fields."""
         terms, names = self.pde.terms, self.pde.fields.keys()
@@ -196,7 +190,7 @@ class Forward:
     def _recipe(self, runs: int, level: int, *, is_near: bool) -> tuple[Recipe, float]:
         """Return the recipe for a reduced model of that level, and a guess at the price of one draw on it."""
         pde, grid = self.pde, self.grid
-        if self.has_many_modes:
+        if self.runner.has_many_modes:
             effort = _STEADY_RUNS if pde.problem.is_steady else _STEADY_RUNS // 2
             recipe = Recipe.for_many_modes(int(np.clip(level, 1, _PATCHED_LEVELS)), effort)
             width = min(
@@ -266,7 +260,12 @@ class Forward:
         if budget < np.inf and not plan.is_projected and stand_in and stand_in.kind() != "simulator":
             projecting = joint_size(plan.basis) * stand_in.cost()
             budget = min(budget, _GALERKIN_RUNS * self.costs().lone_run + _GALERKIN_SECONDS + 2 * projecting)
-        if budget < np.inf and not plan.is_projected and self.has_many_modes and not self._fields_only_load():
+        if (
+            budget < np.inf
+            and not plan.is_projected
+            and self.runner.has_many_modes
+            and not self._fields_only_load()
+        ):
             return Solved(0.0, failure="Galerkin's method is too dear for so many modes that act nonlinearly")
         meter = Meter(budget)
         try:

@@ -164,11 +164,14 @@ class Runner:
         each = self.lone_price(grid) if count > 1 else self.simulator.cost(grid)
         return count * each * self.simulator.waste
 
+    @property
+    def has_many_modes(self) -> bool:
+        """Whether the random fields have so many modes that runs have few fields in common."""
+        return sum(self.pde.unknowns.modes.values()) > FEW_MODES
+
     def suits_block(self, grid: TimeGrid, count: int) -> bool:
-        # Runs with many modes have few fields in common.
-        is_rich = sum(self.pde.unknowns.modes.values()) > FEW_MODES
         has_failed = count <= self._failed_block["many" if count > 1 else "one"]
-        if self.simulator.uncertain_conditions or has_failed or is_rich:
+        if self.simulator.uncertain_conditions or has_failed or self.has_many_modes:
             return False
         ensemble = self.ensemble(grid, count)
         otherwise = self._cost(ensemble, grid, count) if ensemble else self._one_by_one(grid, count)
